@@ -1,0 +1,100 @@
+"""Linear algebra for one small matrix, written so that it batches well."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_LARGEST_UNROLLED_INVERSE = 16
+
+
+def sym(M: Array) -> Array:
+    return (M + M.mT) / 2
+
+
+def skew(M: Array) -> Array:
+    return (M - M.mT) / 2
+
+
+def inner(A: Array, B: Array) -> Array:
+    return jnp.sum(A * B)
+
+
+def gram(M: Array) -> Array:
+    """M'M, with no transposed copy."""
+    return jnp.tensordot(M, M, (0, 0))
+
+
+def norm(A: Array) -> Array:
+    return jnp.sqrt(inner(A, A))
+
+
+def unit_columns(M: Array) -> Array:
+    return M / jnp.sqrt(jnp.sum(M * M, axis=0))
+
+
+def orthonormal_basis(M: Any) -> Any:
+    """Q of M = Q R with a positive diagonal in R, which makes Q uniform when M is normal.
+
+    M may be a stack, and NumPy's or JAX's.
+    """
+    xp = M.__array_namespace__()
+    Q, R = xp.linalg.qr(M)
+    return xp.where(xp.linalg.diagonal(R)[..., None, :] < 0, -Q, Q)
+
+
+def polar(M: Array) -> Array:
+    """U V' from the thin SVD M = U D V': the nearest matrix with orthonormal columns."""
+    U, _, Vt = jnp.linalg.svd(M, full_matrices=False)
+    return U @ Vt
+
+
+def polar_by_products(M: Array) -> Array:
+    """`polar(M)` for singular values in [1, sqrt 2], by Newton-Schulz: X <- X (3 I - X'X) / 2.
+
+    The first scaling centres the eigenvalues of X'X on 1, leaving an error of 1/3, which
+    five iterations take to 0.093, 6.6e-3, 3.3e-5, 8.3e-10 and 5e-19.
+    """
+
+    def refine(_: Array, X: Array) -> Array:
+        return X @ (1.5 * np.eye(X.shape[1], dtype=X.dtype) - 0.5 * gram(X))
+
+    return _repeat(5 if M.dtype == jnp.float64 else 4, refine, M * (2 / 3) ** 0.5)
+
+
+@jax.custom_jvp
+def inverse(T: Array) -> Array:
+    """inv(T). A small T avoids LAPACK, which handles a batch one matrix at a time."""
+    if len(T) > _LARGEST_UNROLLED_INVERSE:
+        return jnp.linalg.inv(T)
+    # T'T needs no pivoting. A Newton step then wins back the digits that squaring lost.
+    rough = _invert_positive_definite(gram(T)) @ T.T
+    return 2 * rough - rough @ (T @ rough)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverted = inverse(*primals)
+    return inverted, -inverted @ tangents[0] @ inverted
+
+
+def _invert_positive_definite(S: Array) -> Array:
+    """Sweep each pivot in turn (Gauss-Jordan), which turns S into -inv(S)."""
+
+    def sweep(j: Array, S: Array) -> Array:
+        unit = (jnp.arange(len(S)) == j).astype(S.dtype)
+        row = lax.dynamic_index_in_dim(S, j, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, j, keepdims=False, allow_negative_indices=False)
+        return S - jnp.outer(row - unit, (row - unit) / pivot) - 2 * jnp.outer(unit, unit)
+
+    return -_repeat(len(S), sweep, S)
+
+
+def _repeat(times: int, update: Callable[[Any, Array], Array], M: Array) -> Array:
+    """`fori_loop` as the plain `while` that `lanewise` knows. Its body compiles only once."""
+    return lax.while_loop(
+        lambda carry: carry[0] < times, lambda carry: (carry[0] + 1, update(*carry)), (0, M)
+    )[1]

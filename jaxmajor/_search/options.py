@@ -1,0 +1,183 @@
+"""The keywords that every iterative entry point takes."""
+
+import functools
+import inspect
+import numbers
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, ParamSpec, TypedDict, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmajor._base import checks
+from jaxmajor._base.messages import brief, unknown
+from jaxmajor._base.types import ArrayLike, record
+
+MAX_STARTS = 100_000_000
+DEFAULT_RTOL = {"float64": 1e-8, "float32": 1e-5}
+
+
+class SearchOptions(TypedDict, total=False):
+    """Search options:
+    starts: A count (the problem's good starts first, then random ones), an array of
+        starting matrices, or "auto" to add starts until a new optimum is unlikely.
+    seed: An int or a JAX key. Start i depends on the seed and i alone.
+    solver: "accelerated", "bsv", a kernel's name, a solver object or an Optax optimizer.
+        None is the fastest reliable one for the problem.
+    rtol: A run has converged when its stationarity v is at most `atol + rtol * scale`,
+        the scale being v at a typical random point. None is 1e-8, or 1e-5 in float32.
+    atol: See `rtol`.
+    max_steps: The most steps for one start, refused trials included.
+    dtype: "float64", "float32", or "mixed" to search in float32 and finish in float64.
+    devices: JAX devices to spread the starts over. None is all local ones.
+    progress: Whether to show a bar. None shows one in a terminal or notebook once the
+        search has lasted two seconds.
+    history: Whether to keep the value and stationarity after every step.
+    max_optima: The most optima to list and check; all are counted. None is 1,000 for a
+        matrix of up to 36 entries, 100 up to 150 entries, and 20 beyond.
+    """
+
+    starts: int | Literal["auto"] | ArrayLike
+    seed: int | jax.Array
+    solver: Any
+    rtol: float | None
+    atol: float
+    max_steps: int
+    dtype: Literal["float64", "float32", "mixed"]
+    devices: Sequence[Any] | None
+    progress: bool | None
+    history: bool
+    max_optima: int | None
+
+
+DEFAULTS: SearchOptions = {
+    "starts": 100,
+    "seed": 0,
+    "solver": None,
+    "rtol": None,
+    "atol": 0.0,
+    "max_steps": 5000,
+    "dtype": "float64",
+    "devices": None,
+    "progress": None,
+    "history": False,
+    "max_optima": None,
+}
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def takes_search_options(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Spell out a function's `**options` for `help()`, and refuse a misspelt keyword."""
+    signature = inspect.signature(function)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    shared = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in DEFAULTS.items()
+    ]
+    keywords = [parameter.name for parameter in own + shared]
+
+    @functools.wraps(function)
+    def entry(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        for name in kwargs:
+            if name not in keywords:
+                raise TypeError(f"{function.__name__}(): {unknown('keyword', name, keywords)}")
+        return function(*args, **kwargs)
+
+    heading, _, entries = (inspect.getdoc(SearchOptions) or "").partition("\n")
+    entry.__doc__ = f"{inspect.getdoc(function)}\n\n{heading}\n{textwrap.indent(entries, '    ')}"
+    entry.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    return entry
+
+
+@record
+class Options:
+    """`SearchOptions`, checked and completed."""
+
+    starts: Any
+    key: int
+    seed: int | None
+    solver: Any
+    rtol: float | None
+    atol: float
+    max_steps: int
+    dtype: str
+    devices: tuple[Any, ...]
+    progress: bool | None
+    history: bool
+    max_optima: int
+
+
+def check_options(options: SearchOptions, shape: tuple[int, ...]) -> Options:
+    given: dict[str, Any] = {**DEFAULTS, **options}
+
+    def optional(name: str, check: Callable[..., Any], *bounds: float) -> Any:
+        return None if given[name] is None else check(name, given[name], *bounds)
+
+    entries = int(np.prod(shape))
+    usual_optima = 1000 if entries <= 36 else 100 if entries <= 150 else 20
+    return Options(
+        starts=_check_starts(given["starts"], shape),
+        key=_key_bits(given["seed"]),
+        seed=int(given["seed"]) if isinstance(given["seed"], numbers.Integral) else None,
+        solver=given["solver"],
+        rtol=optional("rtol", checks.as_number, 0, 1),
+        atol=checks.as_number("atol", given["atol"], 0),
+        max_steps=checks.as_integer("max_steps", given["max_steps"], 0, 10**7),
+        dtype=checks.as_choice("dtype", _dtype_name(given["dtype"]), (*DEFAULT_RTOL, "mixed")),
+        devices=_check_devices(given["devices"]),
+        progress=optional("progress", checks.as_flag),
+        history=checks.as_flag("history", given["history"]),
+        max_optima=optional("max_optima", checks.as_integer, 1) or usual_optima,
+    )
+
+
+def _check_starts(starts: Any, shape: tuple[int, ...]) -> Any:
+    if isinstance(starts, str):
+        if starts.lower() != "auto":
+            raise ValueError(f"starts must be a count, matrices or 'auto', not {brief(starts)}")
+        return "auto"
+    if starts is None or np.isscalar(starts):
+        return checks.as_integer("starts", starts, 1, MAX_STARTS)
+    matrices = checks.as_array("starts", starts)
+    if shape not in (matrices.shape, matrices.shape[1:]):
+        raise ValueError(
+            f"starts has shape {matrices.shape}; pass one start of shape {shape}, or a stack"
+        )
+    return matrices.reshape(-1, *shape)
+
+
+def _key_bits(seed: Any) -> int:
+    """64 bits, the same for an integer and for `jax.random.key` of it."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if np.shape(seed) in ((2,), (4,)) and getattr(seed, "dtype", None) == np.uint32:
+        high, low = np.asarray(seed)[-2:].tolist()
+        return high << 32 | low
+    if not isinstance(seed, numbers.Integral):
+        raise TypeError(f"seed must be an integer or one JAX key, not {brief(seed)}")
+    return checks.as_integer("seed", seed, 0, 2**64 - 1)
+
+
+def _dtype_name(dtype: Any) -> Any:
+    return np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype
+
+
+def _check_devices(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        preferred = jax.config.jax_default_device  # type: ignore[attr-defined]
+        if isinstance(preferred, jax.Device):
+            return (preferred,)
+        return tuple(jax.local_devices(backend=preferred))
+    chosen = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a list from jax.devices(), not {brief(devices)}")
+    if len(set(chosen)) < len(chosen) or len({device.platform for device in chosen}) > 1:
+        raise ValueError(f"devices must be distinct and of one kind, not {brief(devices)}")
+    processes = {device.process_index for device in chosen}
+    if processes != {jax.process_index()} and len(processes) < jax.process_count():
+        raise ValueError("devices must be this process's own, or span every process of the job")
+    return chosen

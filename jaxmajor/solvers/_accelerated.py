@@ -1,0 +1,76 @@
+"""The default solver: Jennrich's step, with its curvature learnt from the last few steps."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmajor._base.types import pytree
+from jaxmajor._manifolds.linalg import inner, norm
+from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, improves
+
+_MEMORY = 3
+_LONGEST_MOVE = 1.0
+"""What `Manifold.retract` allows."""
+
+
+class _State(NamedTuple):
+    secants: tuple[tuple[Array, Array], ...]
+    """The last pairs (s, y), newest first: changes in x and in the tangent gradient, scaled
+    so that <s, y> = 1. An empty slot is zero."""
+    alpha: Array
+    radius: Array
+
+
+@pytree
+class Accelerated(BuiltIn):
+    """Monotone, scale-free, and made of matrix products alone.
+
+    With W = alpha I + sym(T'G), Jennrich's step `project(T W - G)` is a move of length
+    1 / alpha down the tangent gradient. A sufficient alpha bounds the curvature everywhere;
+    we take the curvature just seen, alpha = <y, y> / <s, y> (Barzilai and Borwein 1988), and
+    bend the move by the last three pairs (s, y), as limited-memory BFGS does (Nocedal 1980).
+    A trial that does not improve is refused, and the next is at most half as long.
+    """
+
+    _products_only = True
+    _scale_free = True
+
+    def init(self, problem: Problem, x: Array) -> _State:
+        secants = ((jnp.zeros_like(x), jnp.zeros_like(x)),) * _MEMORY
+        return _State(secants, alpha=problem.scale, radius=jnp.asarray(_LONGEST_MOVE, x.dtype))
+
+    def step(self, problem: Problem, point: Point, state: _State) -> tuple[Array, _State]:
+        newton = _divide_by_curvature(point.tangent, state.secants, state.alpha)
+        move = -problem.manifold.tangent(point.x, newton)
+        move *= jnp.minimum(1, state.radius / norm(move))
+        return problem.manifold.retract(point.x, move), state
+
+    def review(
+        self, problem: Problem, point: Point, trial: Point, state: _State
+    ) -> tuple[Array, _State]:
+        s, y = trial.x - point.x, trial.tangent - point.tangent
+        accept = improves(problem, point, trial, promised=1e-4 * jnp.abs(inner(point.tangent, s)))
+
+        # A refused trial teaches curvature as well as an accepted one.
+        convex = inner(s, y) > 0
+        weight = jax.lax.rsqrt(inner(s, y))
+        renewed = (weight * s, weight * y), *state.secants[:-1]
+        secants = jax.tree.map(partial(jnp.where, convex), renewed, state.secants)
+        least = jnp.finfo(s.dtype).eps * problem.scale
+        bolder = jnp.where(accept, jnp.maximum(state.alpha / 4, least), state.alpha)
+        alpha = jnp.where(convex, inner(y, y) / inner(s, y), bolder)
+        return accept, _State(secants, alpha, jnp.where(accept, _LONGEST_MOVE, norm(s) / 2))
+
+
+def _divide_by_curvature(g: Array, secants: Sequence[tuple[Array, Array]], alpha: Array) -> Array:
+    """inv(H) g, where H is alpha I after a BFGS update by each secant, the newest last."""
+    if not secants:
+        return g / alpha
+    s, y = secants[0]
+    along = inner(s, g)
+    rest = _divide_by_curvature(g - along * y, secants[1:], alpha)
+    return rest + (along - inner(y, rest)) * s
