@@ -1,0 +1,69 @@
+"""Promax: varimax, then a least-squares oblique fit to a sharpened copy of it."""
+
+import dataclasses
+from typing import Any, Literal, Unpack
+
+import numpy as np
+
+from jaxmajor._base.checks import as_choice, as_number
+from jaxmajor._base.types import ArrayLike, Floats
+from jaxmajor._problems.rotation import arranging
+from jaxmajor._problems.rotation.inputs import check_loadings, row_weights
+from jaxmajor._problems.rotation.results import RotationResult, rotation_fields
+from jaxmajor._problems.rotation.rotate import rotate
+from jaxmajor._search import SearchOptions, takes_search_options
+
+
+@takes_search_options
+def promax(
+    loadings: ArrayLike,
+    *,
+    power: float = 4,
+    convention: Literal["r", "spss", "psych"] = "r",
+    **options: Unpack[SearchOptions],
+) -> RotationResult:
+    """Hendrickson and White's promax, after varimax with Kaiser normalisation.
+
+    With V the varimax loadings, U solves X U = sign(Y) |Y|^power in least squares, and the
+    pattern is V U with its columns scaled for factors of unit variance. `value`, `runs` and
+    the ranking of `optima` are those of the varimax step.
+
+    Args:
+        loadings: Variables by factors.
+        power: At least 1. Larger powers give more correlated factors.
+        convention: Which of X and Y are V with rows of unit length: neither for "r"
+            (`stats::promax`), Y for "spss", and both for "psych" (and factor_analyzer).
+    """
+    A, _ = check_loadings("loadings", loadings)
+    power = as_number("power", power, 1)
+    style = as_choice("convention", convention, ("r", "spss", "psych"))
+
+    def sharpened(solution: Any) -> dict[str, Any]:
+        T = _promax_rotation(A, solution.rotation, power, style)[None]
+        T = arranging.arrange(A, T, arranging.full_freedom(A.shape[1]))
+        fields = {name: stack[0] for name, stack in rotation_fields(A, T, oblique=True).items()}
+        return fields | {"oblique": True, "criterion": f"promax (power={power:g}, as in {style})"}
+
+    def convert(fit: RotationResult) -> RotationResult:
+        optima = tuple(dataclasses.replace(o, **sharpened(o)) for o in fit.optima)
+        return dataclasses.replace(fit, optima=optima, **sharpened(fit))
+
+    try:
+        return convert(rotate(loadings, "varimax", normalize="kaiser", **options))
+    except KeyboardInterrupt as interrupt:
+        partial = getattr(interrupt, "result", None)
+        interrupt.result = partial and convert(partial)  # type: ignore[attr-defined]
+        raise
+
+
+def _promax_rotation(A: Floats, varimax: Floats, power: float, convention: str) -> Floats:
+    V = A @ varimax
+    unit_rows = V / row_weights(V, "kaiser")[0]
+    X, Y = (unit_rows if convention == "psych" else V), (V if convention == "r" else unit_rows)
+    # The scale of a column drops out, and this one keeps high powers within range.
+    Y = Y / np.abs(Y).max(axis=0)
+    U = np.linalg.lstsq(X, np.sign(Y) * np.abs(Y) ** power)[0]
+    if np.linalg.cond(U) > 1e10:
+        raise ValueError(f"power={power:g} collapses the factors of these loadings; lower it")
+    T = varimax @ np.linalg.inv(U).T
+    return np.asarray(T / np.linalg.norm(T, axis=0))

@@ -1,0 +1,120 @@
+"""Rotating loadings to the optimum of a criterion."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmajor._base.checks import as_flag
+from jaxmajor._base.types import ArrayLike, Floats
+from jaxmajor._manifolds import Oblique, Orthogonal, linalg
+from jaxmajor._problems.rotation import arranging
+from jaxmajor._problems.rotation.catalog import Criterion, choose_criterion
+from jaxmajor._problems.rotation.inputs import check_loadings, row_weights
+from jaxmajor._problems.rotation.kernels import kernels_for
+from jaxmajor._problems.rotation.results import RotationOptimum, RotationResult, rotation_fields
+from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search, takes_search_options
+from jaxmajor.solvers._protocol import Guarded
+
+Normalize: TypeAlias = Literal["kaiser", "cureton-mulaik"] | ArrayLike | None
+
+_COLLAPSE = 1e4
+"""The limit on trace(inv(phi)). Below it, every eigenvalue of phi exceeds 1e-4."""
+
+
+@takes_search_options
+def rotate(
+    loadings: ArrayLike,
+    criterion: str | Callable[..., Any] = "varimax",
+    *,
+    oblique: bool | None = None,
+    params: Mapping[str, Any] | None = None,
+    normalize: Normalize = None,
+    maximize: bool = False,
+    **options: Unpack[SearchOptions],
+) -> RotationResult:
+    """Rotate loadings A to L = A inv(T)', finding the T that is best by a criterion.
+
+    Factors come back by falling variance, with positive column sums, wherever that leaves
+    the criterion's value unchanged. The first start is the identity, and the others are
+    random orthogonal matrices.
+
+    Args:
+        loadings: Variables by factors, from an orthogonal solution. A frame's labels are kept.
+        criterion: A name from `jaxmajor.criteria`, or your own `f(L, **params)` written with
+            `jax.numpy`.
+        oblique: Whether factors may correlate. None means only if the criterion needs it.
+        params: The criterion's parameters.
+        normalize: "kaiser", "cureton-mulaik", or a weight for each row to be divided by.
+            The criterion, and so `value` and any target, then apply to the weighted rows.
+        maximize: Whether larger values of the criterion are better.
+
+    Example:
+        >>> import jaxmajor as jm
+        >>> fit = jm.rotate(jm.datasets.box26(), "geomin", oblique=True)
+        >>> round(fit.value, 6), fit.loadings.shape
+        (3.27963, (26, 3))
+    """
+    A, labels = check_loadings("loadings", loadings)
+    chosen = choose_criterion(criterion, oblique, params, A.shape)
+    weights, normalization = row_weights(A, normalize)
+    task = rotation_task(chosen, A / weights, as_flag("maximize", maximize))
+
+    def present(found: Found) -> RotationResult:
+        (T,) = arranged_rotations(chosen, A[None], [found])
+        return found.build(
+            RotationResult,
+            RotationOptimum,
+            rotation_fields(A, T, oblique=chosen.oblique),
+            **labels._asdict(),
+            criterion=str(chosen),
+            oblique=chosen.oblique,
+            _normalization=normalization,
+        )
+
+    return search(task, options, present)
+
+
+def orthogonal_objective(criterion: Callable[[Array], Array], T: Array, A: Array) -> Array:
+    return criterion(A @ T)
+
+
+def oblique_objective(criterion: Callable[[Array], Array], T: Array, A: Array) -> Guarded:
+    inverse = linalg.inverse(T)
+    return Guarded(criterion(A @ inverse.T), collapsed=jnp.sum(inverse**2) > _COLLAPSE)
+
+
+def rotation_task(criterion: Criterion, A: Floats, maximize: bool) -> Task:
+    """The task for a matrix of weighted loadings, or for a stack of them."""
+    m, stacked = A.shape[-1], A.ndim == 3
+    objective = oblique_objective if criterion.oblique else orthogonal_objective
+    return Task(
+        objective=Partial(objective, criterion.of_loadings()),
+        manifold=Oblique(m, m) if criterion.oblique else Orthogonal(m),
+        maximize=maximize,
+        args=() if stacked else (A,),
+        cases=(A,) if stacked else (),
+        good_starts=np.eye(m)[None],
+        random_starts=Orthogonal(m),
+        symmetry=Symmetry.COLUMNS,
+        kernels=kernels_for(criterion, maximize),
+    )
+
+
+def arranged_rotations(criterion: Criterion, stack: Floats, found: list[Found]) -> list[Floats]:
+    """For each matrix of the stack, the T of its optima with factors in their usual order."""
+    counts = [len(outcome.x) for outcome in found]
+    case = np.repeat(np.arange(len(found)), counts)
+    T = np.concatenate([outcome.x for outcome in found])
+    A = stack[case] if len(stack) > 1 else stack
+    if criterion.symmetric:
+        T = arranging.arrange(A, T, arranging.full_freedom(T.shape[-1]))
+    else:
+        arranged = arranging.arrange(A, T, arranging.find_freedom(found[0]))
+        # A criterion can be symmetric at a random point and yet not at its optimum.
+        after, before = np.split(found[0].values_at(np.vstack([arranged, T]), np.tile(case, 2)), 2)
+        T = np.where(arranging.same_value(found[0], after, before)[:, None, None], arranged, T)
+    return np.split(T, np.cumsum(counts)[:-1])

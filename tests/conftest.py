@@ -1,0 +1,31 @@
+import hypothesis
+import jax.monitoring
+import pytest
+
+from jaxmajor._base import compiling
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=20, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **__: _compilations.append(event) if "backend_compile" in event else None
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users do (slower)")
+
+
+def pytest_configure(config):
+    # Tests are small and many, so nearly all their time would go to the optimising compiler.
+    if not config.getoption("--optimised"):
+        compiling._EFFORTS.update(dict.fromkeys(compiling._EFFORTS, compiling._EFFORTS["least"]))
+
+
+@pytest.fixture
+def compilations():
+    """A function that counts XLA's compilations so far."""
+    return lambda: len(_compilations)
