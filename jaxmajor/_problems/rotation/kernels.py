@@ -1,10 +1,46 @@
 """The closed-form kernels that some criteria have."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from jaxmajor._problems.rotation.catalog import Criterion
+from jaxmajor.solvers._binormamin import KiersBinormamin
+from jaxmajor.solvers._pairwise import PairwiseOrthomax
+
+_ORTHOMAX_FAMILY: dict[str, Callable[..., float]] = {
+    "quartimax": lambda n, m: 0.0,
+    "varimax": lambda n, m: 1 / n,
+    "orthomax": lambda n, m, gamma: gamma / n,
+    "cf": lambda n, m, kappa: kappa,
+    "equamax": lambda n, m: m / (2 * n),
+    "parsimax": lambda n, m: (m - 1) / max(1, n + m - 2),
+    "factor_parsimony": lambda n, m: 1.0,
+}
+"""Each member's kappa = gamma / n, from the shape of the loadings and its parameters."""
 
 
 def kernels_for(criterion: Criterion, maximize: bool) -> dict[str, Callable[[], Any]]:
-    return {}
+    """Both kernels. One that does not suit the rotation says why if it is chosen."""
+
+    def require(kernel: str, names: Collection[str], *, oblique: bool) -> None:
+        if not (criterion.built_in and criterion.name in names):
+            own = "" if criterion.built_in else "your function "
+            fault = f"is for {', '.join(names)} only, not {own}{criterion.name}"
+        elif criterion.oblique != oblique:
+            fault = f"does not go with oblique={criterion.oblique}"
+        elif maximize:
+            fault = "only minimises, so it does not go with maximize=True"
+        else:
+            return
+        raise ValueError(f"solver {kernel!r} {fault}; drop solver= to use the default")
+
+    def pairwise() -> PairwiseOrthomax:
+        require("pairwise", _ORTHOMAX_FAMILY, oblique=False)
+        kappa = _ORTHOMAX_FAMILY[criterion.name](*criterion.shape[-2:], **criterion.params)
+        return PairwiseOrthomax(kappa)
+
+    def kiers() -> KiersBinormamin:
+        require("kiers", ["binormamin"], oblique=True)
+        return KiersBinormamin()
+
+    return {"pairwise": pairwise, "kiers": kiers}

@@ -1,0 +1,1 @@
+"""One orthogonal basis that makes several symmetric matrices nearly diagonal."""

@@ -1,0 +1,150 @@
+"""Common principal components, with their test and standard errors."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxmajor._base.checks import numbered
+from jaxmajor._base.report import Table, matrix_table
+from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._problems.diagonalization.criteria import diagonals_of, log_det
+from jaxmajor._problems.diagonalization.samples import check_samples
+from jaxmajor._search import (
+    Found,
+    Optimum,
+    Result,
+    SearchOptions,
+    Solution,
+    search,
+    takes_search_options,
+)
+
+
+@record
+class _CommonComponents(Solution):
+    components: Floats
+    """Variables by components, by falling pooled variance, with positive largest entries."""
+    variances: Floats
+    """Groups by components."""
+    components_se: Floats
+    """Flury's asymptotic standard errors, for normal samples that do share their components."""
+    variances_se: Floats
+    chi_square: float
+    """The likelihood-ratio statistic against unrelated covariance matrices. It equals `value`."""
+    df: int
+    p_value: float
+    """NaN for one group or one variable, where there is nothing to test."""
+    variables: tuple[str, ...]
+    groups: tuple[str, ...]
+    _of_correlations: bool
+
+    def _title(self) -> str:
+        return "Common principal components"
+
+    def _facts(self) -> list[str]:
+        test = f"Chi-square {self.chi_square:.4f} on {self.df} df, p = {self.p_value:.3g}"
+        caveat = "These are correlation matrices: the test and standard errors do not hold"
+        return [test, caveat] if self._of_correlations else [test]
+
+    def _tables(self) -> list[Table]:
+        names = numbered("CPC", len(self.variables))
+        return [
+            matrix_table(field, getattr(self, field), rows, names, formats=formats)
+            for field, rows, formats in [
+                ("components", self.variables, ".4f"),
+                ("components_se", self.variables, ".4f"),
+                ("variances", self.groups, "#.4g"),
+                ("variances_se", self.groups, "#.4g"),
+            ]
+        ]
+
+
+@record
+class CommonComponentsOptimum(_CommonComponents, Optimum):
+    """A local maximum of the likelihood, with its own components."""
+
+
+@record
+class CommonComponentsResult(_CommonComponents, Result[CommonComponentsOptimum]):
+    """The maximum-likelihood common principal components."""
+
+
+@takes_search_options
+def common_principal_components(
+    covariances: ArrayLike,
+    sample_sizes: ArrayLike | None = None,
+    *,
+    groups: ArrayLike | None = None,
+    **options: Unpack[SearchOptions],
+) -> CommonComponentsResult:
+    """Fit covariance matrices B diag(variances[i]) B' with one orthogonal B for all groups.
+
+    B minimises sum_i (N_i - 1) (log det dg(B'S_i B) - log det S_i), and the minimum is the
+    chi-square statistic of the model. The kernel, and the default solver, is "fg".
+
+    Args:
+        covariances: The unbiased S_i, as a list or an array of shape (k, p, p). With `groups`,
+            the raw data instead: individuals by variables.
+        sample_sizes: The number of individuals N_i behind each matrix.
+        groups: A label for each row of raw data. Groups come in order of first appearance.
+
+    Returns:
+        A result with `components`, `variances`, their standard errors `components_se` and
+        `variances_se`, and `chi_square`, `df` and `p_value`.
+
+    Example:
+        >>> import jaxmajor as jm
+        >>> iris = jm.datasets.iris()
+        >>> fit = jm.common_principal_components(iris, groups=iris.groups)
+        >>> round(fit.chi_square, 4), fit.df
+        (63.9099, 12)
+
+    Reference: Flury (1984), Common principal components in k groups, Journal of the American
+    Statistical Association 79, 892-898.
+    """
+    samples = check_samples(covariances, sample_sizes, groups)
+    S, n = samples.covariances, samples.sizes - 1
+    k, p, _ = S.shape
+    df = (k - 1) * p * (p - 1) // 2
+    problem = log_det(S, n)
+
+    def present(found: Found) -> CommonComponentsResult:
+        from scipy.special import chdtrc
+
+        found = problem.finish(found)
+        variances = np.stack([diagonals_of(S, B) for B in found.x])
+        fields: dict[str, Any] = {
+            "components": found.x,
+            "variances": variances,
+            "components_se": [
+                _component_errors(n, *f) for f in zip(found.x, variances, strict=True)
+            ],
+            "variances_se": variances * np.sqrt(2 / n)[:, None],
+            "chi_square": found.values,
+            "p_value": chdtrc(df or np.nan, found.values),
+        }
+        return found.build(
+            CommonComponentsResult,
+            CommonComponentsOptimum,
+            fields,
+            df=df,
+            variables=samples.variables,
+            groups=samples.groups,
+            _of_correlations=np.allclose(np.linalg.diagonal(S), 1),
+        )
+
+    return search(problem.task, options, present)
+
+
+def _component_errors(n: Floats, B: Floats, variances: Floats) -> Floats:
+    """Column h errs towards each other column j by an independent angle.
+
+    The information on that angle is sum_i n_i (l_ij - l_ih)^2 / (l_ij l_ih). It is zero, and
+    the error infinite, where two components have equal variances in every group.
+    """
+    ratios = variances[:, :, None] / variances[:, None, :]
+    information = np.tensordot(n, (ratios - 1) ** 2 / ratios, 1)
+    np.fill_diagonal(information, np.inf)
+    tied = information == 0
+    spread = B**2 @ (1 / np.where(tied, np.inf, information))
+    return np.where(B**2 @ tied > 0, np.inf, np.sqrt(spread))

@@ -1,0 +1,108 @@
+"""Joint diagonalisation of symmetric matrices."""
+
+from typing import Literal, Unpack
+
+import numpy as np
+
+from jaxmajor._base.checks import as_choice, numbered
+from jaxmajor._base.matrices import as_definite_stack, as_symmetric_stack, as_weights
+from jaxmajor._base.report import Table, matrix_table
+from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._problems.diagonalization.criteria import diagonals_of, least_squares, log_det
+from jaxmajor._problems.labels import square_labels
+from jaxmajor._search import (
+    Found,
+    Optimum,
+    Result,
+    SearchOptions,
+    Solution,
+    search,
+    takes_search_options,
+)
+
+_CRITERIA = {
+    "least-squares": (as_symmetric_stack, least_squares),
+    "log-det": (as_definite_stack, log_det),
+}
+
+
+@record
+class _Diagonalized(Solution):
+    basis: Floats
+    """Orthogonal, with its columns by falling weighted mean of `diagonals`."""
+    diagonals: Floats
+    """Row i is the diagonal of basis' matrices[i] basis."""
+    variables: tuple[str, ...]
+    criterion: str
+
+    def _title(self) -> str:
+        return f"Joint diagonalisation by {self.criterion}"
+
+    def _tables(self) -> list[Table]:
+        columns, matrices = numbered("B", len(self.basis)), range(len(self.diagonals))
+        return [
+            matrix_table("basis", self.basis, self.variables, columns, formats=".4f"),
+            matrix_table(
+                "diagonals", self.diagonals, [*map(str, matrices)], columns, formats=".5g"
+            ),
+        ]
+
+
+@record
+class DiagonalizationOptimum(_Diagonalized, Optimum):
+    """A local optimum, with its own basis."""
+
+
+@record
+class DiagonalizationResult(_Diagonalized, Result[DiagonalizationOptimum]):
+    """The basis in which the matrices are most nearly diagonal."""
+
+
+@takes_search_options
+def joint_diagonalize(
+    matrices: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    criterion: Literal["least-squares", "log-det"] = "least-squares",
+    **options: Unpack[SearchOptions],
+) -> DiagonalizationResult:
+    """Find the orthogonal B that makes every F_i = B' matrices[i] B as diagonal as it can.
+
+    Args:
+        matrices: Symmetric matrices of one size, as a list or an array of shape (k, p, p).
+        weights: A positive w_i for each. None is all ones.
+        criterion: "least-squares" minimises sum_i w_i ||F_i - dg F_i||^2, and has the kernel
+            "pairwise". "log-det" minimises sum_i w_i (log det dg F_i - log det F_i), needs
+            positive definite matrices, ignores their scales, and has the kernel "fg".
+
+    Returns:
+        A result with `basis`, `diagonals`, and the criterion as `value`.
+
+    Example:
+        >>> import jaxmajor as jm
+        >>> fit = jm.joint_diagonalize([[[2, 1], [1, 2]], [[0, 3], [3, 0]]])
+        >>> fit.diagonals.round(6).tolist()
+        [[3.0, 1.0], [3.0, -3.0]]
+
+    References: Jennrich (2001), Psychometrika 66, 289-306. Flury and Gautschi (1986), SIAM
+    Journal on Scientific and Statistical Computing 7, 169-184.
+    """
+    name = as_choice("criterion", criterion, _CRITERIA)
+    check, pose = _CRITERIA[name]
+    stack = check("matrices", matrices)
+    k, p, _ = stack.shape
+    variables = square_labels("matrices", matrices, p)
+    w = np.ones(k) if weights is None else as_weights("weights", weights, k, "matrix")
+    problem = pose(stack, w)
+
+    def present(found: Found) -> DiagonalizationResult:
+        found = problem.finish(found)
+        return found.build(
+            DiagonalizationResult,
+            DiagonalizationOptimum,
+            {"basis": found.x, "diagonals": [diagonals_of(stack, B) for B in found.x]},
+            variables=variables,
+            criterion=name,
+        )
+
+    return search(problem.task, options, present)

@@ -1,0 +1,98 @@
+"""Kiers' class of matrix trace functions."""
+
+from typing import Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmajor._base.checks import as_array
+from jaxmajor._base.matrices import as_square_stack
+from jaxmajor._base.messages import counted
+from jaxmajor._base.types import ArrayLike, Floats
+from jaxmajor._manifolds import Stiefel
+from jaxmajor._problems import axes
+from jaxmajor._problems.objective import MatrixResult, matrix_result
+from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search, takes_search_options
+from jaxmajor.solvers._majorizing import trace_kiers_1990, trace_kiers_1992
+
+
+@takes_search_options
+def minimize_trace(
+    A: ArrayLike, B: ArrayLike, C: ArrayLike, **options: Unpack[SearchOptions]
+) -> MatrixResult:
+    """Minimise tr(A X) + sum_j tr(B_j X C_j X') over p by k matrices with X'X = I.
+
+    The kernel "kiers" has the bound of Kiers and ten Berge (1992), and "kiers-1990" the looser
+    one of Kiers (1990). No matrix need be symmetric.
+
+    Args:
+        A: k by p, with k <= p. Zeros if there is no linear term.
+        B: A p by p matrix, or a list of them.
+        C: A k by k matrix for each B.
+
+    Returns:
+        A result with the best matrix as `x`.
+
+    Example:
+        >>> import numpy as np, jaxmajor as jm
+        >>> fit = jm.minimize_trace(np.zeros((2, 3)), np.diag([1, 2, 3]), np.diag([2, 1]))
+        >>> round(fit.value, 6)
+        4.0
+
+    Reference: Jennrich (2001), Psychometrika 66, 289-306.
+    """
+    A, B, C = as_array("A", A, 2), as_square_stack("B", B), as_square_stack("C", C)
+    _check_sizes(A, B, C)
+    U, _, Vt = np.linalg.svd(-A.T, full_matrices=False)
+    task = Task(
+        objective=Partial(_trace),
+        manifold=Stiefel(*A.T.shape),
+        args=(A, B, C),
+        good_starts=(U @ Vt)[None] if A.any() else None,
+        # Only a linear term of full rank is sure to tell all turns and signs of X apart.
+        symmetry=Symmetry.NONE if np.linalg.matrix_rank(A) == len(A) else Symmetry.UNKNOWN,
+        kernels={
+            "kiers": lambda: trace_kiers_1992(A, B, C),
+            "kiers-1990": lambda: trace_kiers_1990(A, B, C),
+        },
+    )
+
+    def present(found: Found) -> MatrixResult:
+        x = np.stack([_arranged(A, C, X) for X in found.x])
+        return matrix_result(found._replace(x=x), f"Trace function on {task.manifold}")
+
+    return search(task, options, present)
+
+
+def _trace(X: Array, A: Array, B: Array, C: Array) -> Array:
+    return jnp.sum(A.T * X) + jnp.sum((B @ X) * jnp.einsum("jab,pb->jpa", C, X))
+
+
+def _check_sizes(A: Floats, B: Floats, C: Floats) -> None:
+    p, k = B.shape[-1], C.shape[-1]
+    if len(B) != len(C):
+        raise ValueError(
+            f"B has {counted(len(B), 'matrix', 'matrices')} but C has {len(C)}; "
+            "pass one C for each B"
+        )
+    if k > p:
+        raise ValueError(
+            f"C is {k} by {k} and B only {p} by {p}, but X cannot have more orthonormal columns "
+            "than rows; check that B and C are not swapped"
+        )
+    if A.shape != (k, p):
+        remedy = "pass its transpose" if A.shape == (p, k) else "check their sizes"
+        raise ValueError(f"A has shape {A.shape}, but B and C call for {(k, p)}; {remedy}")
+
+
+def _arranged(A: Floats, C: Floats, X: Floats) -> Floats:
+    """Fix the signs and turns that zeros in A and C leave free."""
+    coupled = (C * (1 - np.eye(len(A)))).any(axis=0)
+    loose = ~(A.any(axis=1) | coupled.any(axis=0) | coupled.any(axis=1))
+    X = X.copy() if A.any() else X * axes.leading_signs(X)[loose.argmin()]
+    if loose.any():
+        families = np.unique(np.linalg.diagonal(C).T[loose], axis=0, return_inverse=True)[1]
+        X[:, loose] = axes.settled_within(families, X[:, loose])
+    return X
