@@ -8,7 +8,7 @@ from jax import Array
 from jaxmajor._base.types import PyTree, pytree
 from jaxmajor._manifolds.linalg import _repeat
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
-from jaxmajor.solvers._sweeps import sweep, without_drift
+from jaxmajor.solvers._sweeps import cos_and_sin, sweep, without_drift
 
 _G_STEPS = 4
 """Every G step lowers Phi, so the inner loop may stop early, and all lanes stay in step."""
@@ -47,7 +47,7 @@ class FluryGautschi(BuiltIn):
         determinant = jnp.maximum(a * b - c**2, jnp.finfo(a.dtype).eps * a * b)
 
         def g_step(_: Array, t: Array) -> Array:
-            cos, sin = jnp.cos(2 * t), jnp.sin(2 * t)
+            cos, sin = cos_and_sin(2 * t)
             gap, off_diagonal = (a - b) * cos + 2 * c * sin, c * cos - (a - b) / 2 * sin
             # Turning keeps the determinant, which gives d1 d2 without cancellation.
             share = self.weights[:, None] * gap / (determinant + off_diagonal**2)

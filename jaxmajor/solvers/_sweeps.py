@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmajor._manifolds.linalg import _repeat, gram
 
@@ -21,12 +21,16 @@ def sweep(angles: Callable[[Array, Array], Array], M: Array) -> Array:
 
     def play_round(_: Array, M: Array) -> Array:
         x, resting, y = M[..., :pairs], M[..., pairs:-pairs], jnp.flip(M[..., -pairs:], -1)
-        t = angles(x, y)
-        cos, sin = jnp.cos(t), jnp.sin(t)
+        cos, sin = cos_and_sin(angles(x, y))
         M = jnp.concatenate([cos * x + sin * y, resting, jnp.flip(cos * y - sin * x, -1)], -1)
         return jnp.concatenate([M[..., :fixed], M[..., -1:], M[..., fixed:-1]], -1)
 
     return _repeat(p - fixed, play_round, M) if pairs else M
+
+
+def cos_and_sin(t: Array) -> tuple[Array, Array]:
+    """Computed once. XLA would otherwise repeat them for every entry that they multiply."""
+    return lax.optimization_barrier((jnp.cos(t), jnp.sin(t)))
 
 
 def without_drift(T: Array) -> Array:

@@ -54,6 +54,7 @@ def least_squares(matrices: Floats, weights: Floats) -> Diagonalization:
         (weighted, np.sum(weighted**2)),
         _good_starts(matrices, weights),
         kernels={"pairwise": lambda: PairwiseDiagonalizer(weighted)},
+        default_solver="pairwise",
     )
     return Diagonalization(task, functools.partial(_exact_squares, weighted), shifted, weights)
 
