@@ -42,7 +42,7 @@ class Displayed:
         tables = {t.name: t for t in self._frame_tables()}
         chosen = tables[as_choice("table", next(iter(tables)) if table is None else table, tables)]
         labels, columns = zip(*chosen.labelled_columns(), strict=True)
-        frame = pd.DataFrame(dict(enumerate(columns)), index=chosen.rows)
+        frame = pd.DataFrame(dict(enumerate(columns)), index=pd.Index(chosen.rows))
         return frame.set_axis(list(labels), axis="columns")
 
 
@@ -62,7 +62,7 @@ def _lay_out(table: Table, mark: str) -> _Grid:
     formats = [table.formats] * len(columns) if isinstance(table.formats, str) else table.formats
     shown = list(zip(columns, formats, strict=True))[:_MOST_COLUMNS]
     rows = [
-        (str(label), [_cell(values[i], spec, table.salient) for (_, values), spec in shown])
+        (_label(label), [_cell(values[i], spec, table.salient) for (_, values), spec in shown])
         for i, label in enumerate(table.rows[: table.most_rows])
     ]
     notes = [] if table.salient is None else [f"{mark}: at least {table.salient:g} in size"]
@@ -73,6 +73,10 @@ def _lay_out(table: Table, mark: str) -> _Grid:
     caption = table.name.replace("_", " ").capitalize()
     caption += f" ({'; '.join(notes)})" if notes else ""
     return _Grid(caption, [label for (label, _), _ in shown], rows)
+
+
+def _label(label: Any) -> str:
+    return format(label, "g") if isinstance(label, float) else str(label)
 
 
 def _cell(value: Any, spec: str, salient: float | None) -> _Cell:

@@ -31,6 +31,6 @@ class Report(NamedTuple):
 
 
 def matrix_table(
-    name: str, matrix: ArrayLike, rows: Sequence[str], columns: Sequence[str], **options: Any
+    name: str, matrix: ArrayLike, rows: Sequence[Any], columns: Sequence[str], **options: Any
 ) -> Table:
     return Table(name, rows, list(zip(columns, np.asarray(matrix).T, strict=True)), **options)

@@ -121,7 +121,7 @@ class Campaign:
         after = seen.take(seen.status >= 0)
         if only_if_better:
             value, scale = before["value"][after.number], ledger.scales[case[after.number]]
-            gap = grouping.value_gap(value, scale, np.zeros(1), self.engine.eps)
+            gap = grouping.value_gap(value, scale, 0, self.engine.eps)
             after = after.take(after.value < value - gap)
         if not len(after.number):
             return groups

@@ -72,33 +72,38 @@ def prepare_solver(solver: Any, problem: Problem) -> Any:
 def _staged_solver(solver: Any, problem: Problem) -> _StagedSolver:
     x = jax.ShapeDtypeStruct(problem.manifold.shape, problem.scale.dtype)
     point = Point(x, jax.ShapeDtypeStruct((), x.dtype), x, x)  # type: ignore[arg-type]
-    init, step, review = complete(solver)
-    staged_init = stage(init, problem, x)
+    solver = _Completed(solver)
+    staged_init = stage(solver.init, problem, x)
     state = jax.eval_shape(lambda *args: staged_init(*args), problem, x)
     return _StagedSolver(
         staged_init,
-        stage(step, problem, point, state),
-        stage(review, problem, point, point, state),
+        stage(solver.step, problem, point, state),
+        stage(solver.review, problem, point, point, state),
     )
 
 
-def complete(solver: Any) -> tuple[Callable[..., Any], Callable[..., Any], Callable[..., Any]]:
-    """`init`, `step` and `review`, held to the protocol and to one type of state."""
+def completed(solver: Any) -> Any:
+    return solver if isinstance(solver, BuiltIn) else _Completed(solver)
 
-    def init(problem: Problem, x: Any) -> PyTree:
-        return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), solver.init(problem, x))
 
-    def step(problem: Problem, point: Point, state: PyTree) -> Any:
-        return _like("step", "x", (point.x, state), solver.step(problem, point, state))
+class _Completed(BuiltIn):
+    """Someone else's solver, with the optional parts filled in and its answers checked."""
 
-    def review(problem: Problem, point: Point, trial: Point, state: PyTree) -> Any:
-        accept = jnp.asarray(True)
-        if not hasattr(solver, "review"):
-            return accept, state
-        answer = solver.review(problem, point, trial, state)
-        return _like("review", "accept", (accept, state), answer)
+    def __init__(self, solver: Any) -> None:
+        self._solver = solver
 
-    return init, step, review
+    def init(self, problem: Problem, x: Any) -> PyTree:
+        state = self._solver.init(problem, x)
+        return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
+
+    def step(self, problem: Problem, point: Point, state: PyTree) -> Any:
+        return _like("step", "x", (point.x, state), self._solver.step(problem, point, state))
+
+    def review(self, problem: Problem, point: Point, trial: Point, state: PyTree) -> Any:
+        default = super().review(problem, point, trial, state)
+        if not hasattr(self._solver, "review"):
+            return default
+        return _like("review", "accept", default, self._solver.review(problem, point, trial, state))
 
 
 def _like(method: str, first: str, expected: PyTree, answer: PyTree) -> PyTree:

@@ -15,12 +15,10 @@ from jaxmajor._search.dispatch import Batch, Dispatcher, Job, join
 from jaxmajor._search.lanes import Shared, own_problem
 from jaxmajor._search.options import DEFAULT_RTOL, Options
 from jaxmajor._search.run import Limits
-from jaxmajor._search.starts import Starts, numbered_starts
+from jaxmajor._search.starts import Starts, numbered_starts, probes
 from jaxmajor._search.task import Task, prepare
 from jaxmajor.solvers._protocol import Problem
 
-_PROBES = 5
-_PROBE_KEY = 0x5CA1E
 _STAND_STILL = Limits(rtol=0.0, atol=0.0, max_steps=0)
 
 
@@ -47,17 +45,18 @@ class Engine:
 
     def calibrate(self, given: Floats | None) -> None:
         """Measure the scale at fixed random points, so that it is the same for every seed."""
-        probes = numbered_starts(self._task, 0, _PROBES, None, _PROBE_KEY)
-        found = self.evaluate(probes)
+        fixed = probes(self._task.manifold)
+        points = numbered_starts(self._task, 0, len(fixed), fixed, 0)
+        found = self.evaluate(points)
         if given is not None and not np.isfinite(found.value).any():
-            probes = numbered_starts(self._task, 0, min(_PROBES, len(given)), given, 0)
-            found = self.evaluate(probes)
+            points = numbered_starts(self._task, 0, min(len(fixed), len(given)), given, 0)
+            found = self.evaluate(points)
         size = _finite_medians(np.abs(found.value)[None])[0]
         extreme = size > 0 and abs(np.log2(size)) > np.finfo(self.precision).maxexp / 8
         if extreme and self._solver._scale_free:
             # Squared gradients would leave the range of floats. A power of two is exact.
             self._unit = 2.0 ** np.round(np.log2(size))
-            found = self.evaluate(probes)
+            found = self.evaluate(points)
         self.scales = _finite_medians(found.stationarity.reshape(-1, self._task.case_count).T)
 
     def run(self, starts: Starts, limits: Limits, *, stepwise: bool = False) -> Iterator[Batch]:

@@ -45,7 +45,7 @@ def split(labels: Ints, measure: Any, gap: Any) -> Ints:
     return new_labels
 
 
-def value_gap(value: Floats, scale: Floats, accuracy: Floats, eps: float) -> Floats:
+def value_gap(value: Any, scale: Any, accuracy: Any, eps: float) -> Any:
     """How far apart two runs' values may be at one optimum, when v is `accuracy * scale`."""
     return np.maximum(1e-9, 1e3 * accuracy**2) * scale + 64 * eps * (np.abs(value) + scale)
 

@@ -16,6 +16,8 @@ from jaxmajor._base.messages import brief, unknown
 from jaxmajor._base.types import ArrayLike, record
 
 MAX_STARTS = 100_000_000
+MAX_STEPS = 10_000_000
+"""Steps are logged as floats, and float32 counts exactly up to 2^24."""
 DEFAULT_RTOL = {"float64": 1e-8, "float32": 1e-5}
 
 
@@ -126,7 +128,7 @@ def check_options(options: SearchOptions, shape: tuple[int, ...]) -> Options:
         solver=given["solver"],
         rtol=optional("rtol", checks.as_number, 0, 1),
         atol=checks.as_number("atol", given["atol"], 0),
-        max_steps=checks.as_integer("max_steps", given["max_steps"], 0, 10**7),
+        max_steps=checks.as_integer("max_steps", given["max_steps"], 0, MAX_STEPS),
         dtype=checks.as_choice("dtype", _dtype_name(given["dtype"]), (*DEFAULT_RTOL, "mixed")),
         devices=_check_devices(given["devices"]),
         progress=optional("progress", checks.as_flag),

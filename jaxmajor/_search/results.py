@@ -144,6 +144,8 @@ class Result(Solution, Generic[_O]):
     the fraction of starts whose optimum no other start reached."""
     history: History | None
     settings: Settings
+    _value_gap: float
+    """Values nearer than this to the best cannot be told from it."""
 
     def _report(self) -> Report:
         goal = "Maximised" if self.settings.maximize else "Minimised"

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmajor._base.messages import ConvergenceWarning, counted, warn
 from jaxmajor._base.types import Floats, Ints
+from jaxmajor._search import grouping
 from jaxmajor._search.campaign import Campaign
 from jaxmajor._search.curvature import kind_of
 from jaxmajor._search.engine import Engine
@@ -115,6 +116,9 @@ def _outcome(campaign: Campaign, settings: Settings, case: int, groups: Groups) 
         "unseen": np.count_nonzero(counts == 1) / len(rows) if optima else 1.0,
         "history": campaign.trail and campaign.trail.history(groups.runs, sign),
         "settings": settings,
+        "_value_gap": float(
+            grouping.value_gap(values[0], scale, settings.rtol, campaign.engine.eps)
+        ),
     }
     values_at = functools.partial(_values_at, campaign.engine, sign)
     return Found(groups.x[:shown], values, optima, summary, scale, values_at)

@@ -1,5 +1,6 @@
 """Which runs to make, and from where."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from jaxmajor._base.messages import brief
 from jaxmajor._base.types import Floats, Ints
-from jaxmajor._manifolds import Manifold, Stiefel
+from jaxmajor._manifolds import Manifold, Oblique, Stiefel
 from jaxmajor._search.task import Task
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -42,6 +43,18 @@ def random_points(manifold: Manifold, streams: Any) -> Any:
     radius, angle = xp.sqrt(-2 * xp.log(u)), 2 * np.pi * w
     normals = xp.concat([radius * xp.cos(angle), radius * xp.sin(angle)], axis=1)
     return manifold._from_normals(normals[:, :size].reshape(-1, *manifold.shape))
+
+
+@functools.lru_cache(4)
+def probes(manifold: Manifold) -> Floats:
+    """Five fixed random points at which to measure an objective's scale."""
+    streams = _mix(np.arange(1, 6, dtype=np.uint64) * _GOLDEN)
+    points = random_points(manifold, streams)
+    if isinstance(manifold, Oblique) and manifold.shape[1] <= manifold.shape[0]:
+        # Uniform points are nearly singular, where an objective with an inverse is huge.
+        orthonormal = random_points(Stiefel(*manifold.shape), _mix(streams))
+        return nearest_points(manifold, orthonormal + 0.2 * points)
+    return np.asarray(points)
 
 
 def _mix(z: Any) -> Any:

@@ -5,14 +5,17 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxmajor import criteria
 from jaxmajor._base import checks
 from jaxmajor._base.messages import brief, unknown
+from jaxmajor._base.types import Floats
 from jaxmajor._problems.objective import function_name
 from jaxmajor._search import UserFunction
+from jaxmajor._search.task import prepare
 
 _ORTHOGONAL = {
     *("quartimax", "varimax", "varimin", "orthomax", "cubimax"),
@@ -50,6 +53,20 @@ class Criterion(NamedTuple):
             return Partial(self.function, **self.params)
         return UserFunction(self.function, self.shape, "criterion", params=self.params)
 
+    @property
+    def use(self) -> str:
+        return use_of(self.name) if self.built_in else "either"
+
+    def values_at(self, stack: Floats) -> Floats:
+        """The criterion of each matrix of loadings."""
+        with jax.enable_x64(True):
+            function = prepare(self.of_loadings())
+            return np.asarray(jax.jit(lambda each: jax.vmap(function)(each))(stack))
+
+    def description(self, normalization: str) -> dict[str, Any]:
+        """The fields of a result that say how it was rotated."""
+        return {"criterion": str(self), "oblique": self.oblique, "_normalization": normalization}
+
     def __str__(self) -> str:
         scalars = [f"{k}={v:g}" for k, v in self.params.items() if isinstance(v, int | float)]
         return f"{self.name} ({', '.join(scalars)})" if scalars else self.name
@@ -59,10 +76,14 @@ def use_of(name: str) -> str:
     return "orthogonal" if name in _ORTHOGONAL else "oblique" if name in _OBLIQUE else "either"
 
 
-def choose_criterion(given: Any, oblique: Any, params: Any, shape: tuple[int, ...]) -> Criterion:
+def as_params(params: Any) -> dict[str, Any]:
     if params is not None and not isinstance(params, Mapping):
         raise TypeError(f"params must be a dict such as {{'delta': 0.01}}, not {brief(params)}")
-    params = dict(params or {})
+    return dict(params or {})
+
+
+def choose_criterion(given: Any, oblique: Any, params: Any, shape: tuple[int, ...]) -> Criterion:
+    params = as_params(params)
     oblique = None if oblique is None else checks.as_flag("oblique", oblique)
     name = _built_in_name(given)
     if name is None:

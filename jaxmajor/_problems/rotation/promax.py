@@ -8,7 +8,8 @@ import numpy as np
 from jaxmajor._base.checks import as_choice, as_number
 from jaxmajor._base.types import ArrayLike, Floats
 from jaxmajor._problems.rotation import arranging
-from jaxmajor._problems.rotation.inputs import check_loadings, row_weights
+from jaxmajor._problems.rotation.inputs import check_loadings
+from jaxmajor._problems.rotation.normalizing import named_weights
 from jaxmajor._problems.rotation.results import RotationResult, rotation_fields
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._search import SearchOptions, takes_search_options
@@ -58,7 +59,7 @@ def promax(
 
 def _promax_rotation(A: Floats, varimax: Floats, power: float, convention: str) -> Floats:
     V = A @ varimax
-    unit_rows = V / row_weights(V, "kaiser")[0]
+    unit_rows = V / named_weights(V, "kaiser")
     X, Y = (unit_rows if convention == "psych" else V), (V if convention == "r" else unit_rows)
     # The scale of a column drops out, and this one keeps high powers within range.
     Y = Y / np.abs(Y).max(axis=0)

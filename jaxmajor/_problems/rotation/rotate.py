@@ -1,7 +1,7 @@
 """Rotating loadings to the optimum of a criterion."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, TypeAlias, Unpack
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,12 @@ from jaxmajor._base.types import ArrayLike, Floats
 from jaxmajor._manifolds import Oblique, Orthogonal, linalg
 from jaxmajor._problems.rotation import arranging
 from jaxmajor._problems.rotation.catalog import Criterion, choose_criterion
-from jaxmajor._problems.rotation.inputs import check_loadings, row_weights
+from jaxmajor._problems.rotation.inputs import check_loadings
 from jaxmajor._problems.rotation.kernels import kernels_for
+from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
 from jaxmajor._problems.rotation.results import RotationOptimum, RotationResult, rotation_fields
 from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search, takes_search_options
 from jaxmajor.solvers._protocol import Guarded
-
-Normalize: TypeAlias = Literal["kaiser", "cureton-mulaik"] | ArrayLike | None
 
 _COLLAPSE = 1e4
 """The limit on trace(inv(phi)). Below it, every eigenvalue of phi exceeds 1e-4."""
@@ -64,15 +63,13 @@ def rotate(
     task = rotation_task(chosen, A / weights, as_flag("maximize", maximize))
 
     def present(found: Found) -> RotationResult:
-        (T,) = arranged_rotations(chosen, A[None], [found])
+        T = arranged_rotations(chosen, A, [found])
         return found.build(
             RotationResult,
             RotationOptimum,
             rotation_fields(A, T, oblique=chosen.oblique),
             **labels._asdict(),
-            criterion=str(chosen),
-            oblique=chosen.oblique,
-            _normalization=normalization,
+            **chosen.description(normalization),
         )
 
     return search(task, options, present)
@@ -104,17 +101,13 @@ def rotation_task(criterion: Criterion, A: Floats, maximize: bool) -> Task:
     )
 
 
-def arranged_rotations(criterion: Criterion, stack: Floats, found: list[Found]) -> list[Floats]:
-    """For each matrix of the stack, the T of its optima with factors in their usual order."""
-    counts = [len(outcome.x) for outcome in found]
-    case = np.repeat(np.arange(len(found)), counts)
+def arranged_rotations(criterion: Criterion, A: Floats, found: list[Found]) -> Floats:
+    """The T of every optimum of every case, with factors in their usual order and sign."""
     T = np.concatenate([outcome.x for outcome in found])
-    A = stack[case] if len(stack) > 1 else stack
     if criterion.symmetric:
-        T = arranging.arrange(A, T, arranging.full_freedom(T.shape[-1]))
-    else:
-        arranged = arranging.arrange(A, T, arranging.find_freedom(found[0]))
-        # A criterion can be symmetric at a random point and yet not at its optimum.
-        after, before = np.split(found[0].values_at(np.vstack([arranged, T]), np.tile(case, 2)), 2)
-        T = np.where(arranging.same_value(found[0], after, before)[:, None, None], arranged, T)
-    return np.split(T, np.cumsum(counts)[:-1])
+        return arranging.arrange(A, T, arranging.full_freedom(T.shape[-1]))
+    arranged = arranging.arrange(A, T, arranging.find_freedom(found[0]))
+    # A criterion can be symmetric at a random point and yet not at its optimum.
+    case = np.repeat(np.arange(len(found)), [len(outcome.x) for outcome in found])
+    after, before = np.split(found[0].values_at(np.vstack([arranged, T]), np.tile(case, 2)), 2)
+    return np.where(arranging.same_value(found[0], after, before)[:, None, None], arranged, T)

@@ -1,0 +1,1 @@
+"""Where the package meets people: files, plots and the command line."""

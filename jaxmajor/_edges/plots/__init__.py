@@ -1,0 +1,1 @@
+"""The plots behind `jaxmajor.plot`."""

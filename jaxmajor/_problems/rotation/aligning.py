@@ -1,0 +1,72 @@
+"""Matching the factors of one solution to those of another."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmajor._base.checks import as_array
+from jaxmajor._base.types import ArrayLike, Floats, Ints
+from jaxmajor._problems.rotation.results import Rotated
+
+
+class Alignment(NamedTuple):
+    """`loadings` is the given matrix as `given[:, order] * signs`."""
+
+    loadings: Floats
+    order: Ints
+    signs: Ints
+    congruence: Floats
+    """Tucker's coefficient of each aligned factor with the reference's."""
+
+
+def congruence(first: ArrayLike, second: ArrayLike) -> Floats:
+    """Tucker's congruence x'y / (|x| |y|) of each column x of `first` with each y of `second`.
+
+    Either may be a rotation, a matrix or a stack of matrices. A zero column gives 0.
+    """
+    X, Y = as_pattern("first", first, 2, 3), as_pattern("second", second, 2, 3)
+    if X.shape[-2] != Y.shape[-2] or (X.ndim == Y.ndim == 3 and len(X) != len(Y)):
+        raise ValueError(
+            f"first has shape {X.shape} and second {Y.shape}; they must have the same variables"
+        )
+    return np.asarray(_unit_columns(X).mT @ _unit_columns(Y))
+
+
+def align(loadings: ArrayLike, reference: ArrayLike) -> Alignment:
+    """Reorder and reflect factors to lie nearest to `reference` in least squares.
+
+    The order is an optimal assignment, not a greedy one. `loadings` may be a rotation, a
+    matrix, or a stack, which gives each field a leading axis.
+
+    Example:
+        >>> import jaxmajor as jm
+        >>> jm.align([[0.1, -0.9], [0.8, 0.0]], [[1, 0], [0, 1]]).loadings.tolist()
+        [[0.9, 0.1], [-0.0, 0.8]]
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    L = as_pattern("loadings", loadings, 2, 3)
+    R = as_reference("reference", reference, L.shape[-2:])
+    agreement = np.abs(R.T @ L).reshape(-1, R.shape[1], R.shape[1])
+    order = np.array([linear_sum_assignment(each, maximize=True)[1] for each in agreement])
+    order = order.reshape(*L.shape[:-2], -1)
+    ordered = np.take_along_axis(L, order[..., None, :], axis=-1)
+    cosines = np.sum(_unit_columns(ordered) * _unit_columns(R), axis=-2)
+    signs = np.where(cosines < 0, -1, 1)
+    return Alignment(ordered * signs[..., None, :], order, signs, np.abs(cosines))
+
+
+def as_pattern(name: str, given: ArrayLike, *ranks: int) -> Floats:
+    return as_array(name, given.loadings if isinstance(given, Rotated) else given, *ranks)
+
+
+def as_reference(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    reference = as_pattern(name, given, 2)
+    if reference.shape != shape:
+        raise ValueError(f"{name} has shape {reference.shape}; it must be {shape}, as the loadings")
+    return reference
+
+
+def _unit_columns(X: Floats) -> Floats:
+    lengths = np.linalg.norm(X, axis=-2, keepdims=True)
+    return np.asarray(X / np.where(lengths > 0, lengths, 1))

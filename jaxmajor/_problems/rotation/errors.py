@@ -1,0 +1,134 @@
+"""Standard errors of a rotation by the delta method, for any criterion."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmajor._base import compiling
+from jaxmajor._base.checks import as_array
+from jaxmajor._base.display import Displayed
+from jaxmajor._base.matrices import as_definite_stack
+from jaxmajor._base.messages import ConvergenceWarning, warn
+from jaxmajor._base.report import Report, matrix_table
+from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._manifolds import Manifold
+from jaxmajor._problems.rotation.catalog import choose_criterion
+from jaxmajor._problems.rotation.inputs import check_loadings
+from jaxmajor._problems.rotation.normalizing import Normalize, named_weights, row_weights
+from jaxmajor._problems.rotation.results import RotationResult
+from jaxmajor._problems.rotation.rotate import rotate, rotation_task
+from jaxmajor._search import SearchOptions, takes_search_options
+from jaxmajor._search.implicit import calibrated, stationary_point
+from jaxmajor._search.task import prepare
+from jaxmajor.solvers._protocol import Problem
+
+MAX_LOADINGS = 5000
+
+
+@record
+class StandardErrors(Displayed):
+    """Large-sample standard errors of the fields of `fit` that have the same names."""
+
+    loadings: Floats
+    phi: Floats
+    covariance: Floats
+    """Of the rotated loadings, taken row by row."""
+    fit: RotationResult
+
+    def _report(self) -> Report:
+        fit = self.fit
+        tables = [
+            matrix_table("loadings", self.loadings, fit.variables, fit.factors, formats=".4f")
+        ]
+        if fit.oblique:
+            tables.append(matrix_table("phi", self.phi, fit.factors, fit.factors, formats=".4f"))
+        return Report("Standard errors by the delta method", [fit._title()], tables)
+
+
+@takes_search_options
+def standard_errors(
+    loadings: ArrayLike,
+    covariance: ArrayLike,
+    criterion: str | Callable[..., Any] = "varimax",
+    *,
+    oblique: bool | None = None,
+    params: Mapping[str, Any] | None = None,
+    normalize: Normalize = None,
+    maximize: bool = False,
+    **options: Unpack[SearchOptions],
+) -> StandardErrors:
+    """Rotate, and carry the sampling covariance C of the unrotated loadings through: J C J'.
+
+    J is the exact derivative of the best optimum, the normalisation included. The errors
+    describe that optimum, and know nothing of the chance that another would win in a new sample.
+
+    Args:
+        covariance: Of the n by m unrotated loadings taken row by row (`A.ravel()`, not R's
+            column order), so nm by nm; or of shape (n, m, n, m). It may be singular.
+
+    The other arguments are those of `rotate`.
+    """
+    A, _ = check_loadings("loadings", loadings)
+    C = _check_covariance(covariance, A.shape)
+    keywords: dict[str, Any] = {"oblique": oblique, "params": params, "normalize": normalize}
+    fit = rotate(loadings, criterion, **keywords, maximize=maximize, **options)
+    if fit.optima and fit.optima[0].kind != "strict":
+        kind = fit.optima[0].kind
+        warn(f"the optimum is {kind}, so its standard errors are unreliable", ConvergenceWarning)
+
+    weights = row_weights(A, normalize)[0]
+    task = rotation_task(choose_criterion(criterion, oblique, params, A.shape), A / weights, False)
+    setting = _Setting(task.manifold, normalize.lower() if isinstance(normalize, str) else None)
+    with jax.enable_x64(True):
+        inputs = prepare((task.objective, A, weights, fit.rotation))
+        of_loadings, of_phi = map(np.asarray, _jacobians(setting, *inputs).result()(*inputs))
+    rotated = of_loadings @ C @ of_loadings.T
+    phi_variances = np.sum(of_phi @ C * of_phi, axis=1).reshape(fit.phi.shape)
+    free = fit.oblique & ~np.eye(len(fit.phi), dtype=bool)
+    return StandardErrors(
+        loadings=np.sqrt(np.maximum(np.diagonal(rotated), 0)).reshape(A.shape),
+        phi=np.sqrt(np.maximum(phi_variances, 0)) * free,
+        covariance=rotated,
+        fit=fit,
+    )
+
+
+def _check_covariance(given: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    size = shape[0] * shape[1]
+    if size > MAX_LOADINGS:
+        raise ValueError(
+            f"loadings has {size:,} entries, beyond the limit of {MAX_LOADINGS:,} for "
+            "standard errors; bootstrap them with rotate_many"
+        )
+    C = as_array("covariance", given)
+    if C.shape not in ((size, size), shape * 2):
+        raise ValueError(
+            f"covariance has shape {C.shape}; for these loadings it must be {size} by {size}"
+        )
+    return as_definite_stack("covariance", C.reshape(size, size), allow_singular=True)[0]
+
+
+class _Setting(NamedTuple):
+    manifold: Manifold
+    normalize: str | None
+    """None if the weights are fixed."""
+
+
+@compiling.per_signature
+def _jacobians(setting: _Setting, *inputs: Any) -> Any:
+    def jacobians(objective: Any, A: Array, weights: Array, T: Array) -> tuple[Array, ...]:
+        def solution(A: Array) -> tuple[Array, Array]:
+            weighted = A / (named_weights(A, setting.normalize) if setting.normalize else weights)
+            problem = calibrated(Problem(setting.manifold, 1.0, 1.0, objective, (weighted,)))
+            moved = stationary_point(problem, T)
+            return A @ jnp.linalg.inv(moved).T, moved.T @ moved
+
+        return tuple(J.reshape(-1, A.size) for J in jax.jacfwd(solution)(A))
+
+    device = jax.local_devices()[0]
+    lowered = compiling.jit(jacobians, jax.sharding.SingleDeviceSharding(device)).lower(*inputs)
+    return compiling.in_background(device.platform, lowered, "brisk")

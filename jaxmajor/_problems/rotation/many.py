@@ -1,0 +1,142 @@
+"""Rotating a stack of loading matrices in one compiled run."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxmajor._base.checks import as_flag
+from jaxmajor._base.messages import counted
+from jaxmajor._base.report import Report, Table, matrix_table
+from jaxmajor._base.types import ArrayLike, Bools, Floats, Ints, record
+from jaxmajor._problems.rotation.aligning import align, as_reference
+from jaxmajor._problems.rotation.catalog import choose_criterion
+from jaxmajor._problems.rotation.inputs import check_loadings
+from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
+from jaxmajor._problems.rotation.results import (
+    SALIENT,
+    Rotated,
+    RotationOptimum,
+    RotationResult,
+    rotation_fields,
+)
+from jaxmajor._problems.rotation.rotate import arranged_rotations, rotation_task
+from jaxmajor._search import Found, SearchOptions, search_each, takes_search_options
+from jaxmajor._search.results import Runs, Settings
+
+
+@record
+class RotationStack(Rotated):
+    """The fields of a rotation, each with a leading axis. `stack[i]` is one whole result."""
+
+    value: Floats
+    converged: Bools
+    runs: Runs
+    optima: tuple[tuple[RotationOptimum, ...], ...]
+    optima_found: Ints
+    unseen: Floats
+    settings: Settings
+    _fits: tuple[RotationResult, ...]
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __getitem__(self, index: int) -> RotationResult:
+        return self._fits[index]
+
+    def __iter__(self) -> Iterator[RotationResult]:
+        return iter(self._fits)
+
+    def _report(self) -> Report:
+        goal = "Maximised" if self.settings.maximize else "Minimised"
+        matrices = counted(len(self), "matrix", "matrices")
+        facts = [
+            f"{goal} for {matrices}, of which {self.converged.sum():,} converged",
+            self.runs._outcomes(),
+            f"Settings: {self.settings}",
+        ]
+        return Report(self._title(), facts, self._tables())
+
+    def _tables(self) -> list[Table]:
+        labels, factors = (self.variables, self.factors), self.factors
+        phi = matrix_table("mean_phi", self.phi.mean(0), factors, factors)
+        each = {name: getattr(self, name) for name in ("value", "converged", "optima_found")}
+        return [
+            matrix_table("mean_loadings", self.loadings.mean(0), *labels, salient=SALIENT),
+            matrix_table("standard_deviations", self.loadings.std(0, ddof=len(self) > 1), *labels),
+            *([phi] if self.oblique else []),
+            Table("matrices", range(len(self)), each, (".7g", "", "d"), most_rows=5),
+        ]
+
+    def _frame_tables(self) -> list[Table]:
+        rows = [(i, variable) for i in range(len(self)) for variable in self.variables]
+        long = matrix_table("loadings", np.vstack(list(self.loadings)), rows, self.factors)
+        return [long, *self._tables(), self.runs._table()]
+
+
+@takes_search_options
+def rotate_many(
+    stack: ArrayLike,
+    criterion: str | Callable[..., Any] = "varimax",
+    *,
+    align_to: ArrayLike | None = None,
+    oblique: bool | None = None,
+    params: Mapping[str, Any] | None = None,
+    normalize: Normalize = None,
+    maximize: bool = False,
+    **options: Unpack[SearchOptions],
+) -> RotationStack:
+    """`rotate` for each matrix of a bootstrap or a simulation, at about the same cost per start.
+
+    Args:
+        stack: Shape (matrices, variables, factors). Each matrix gets `starts` of its own.
+        align_to: A matrix or a rotation. The factors of every result are reordered and
+            reflected to match it, as `align` does, whatever the criterion.
+
+    The other arguments are those of `rotate`.
+    """
+    A, labels = check_loadings("stack", stack, rank=3)
+    chosen = choose_criterion(criterion, oblique, params, A.shape[1:])
+    reference = None if align_to is None else as_reference("align_to", align_to, A.shape[1:])
+    weights, normalization = row_weights(A, normalize)
+    task = rotation_task(chosen, A / weights, as_flag("maximize", maximize))
+    common: dict[str, Any] = labels._asdict() | chosen.description(normalization)
+
+    def present(found: list[Found]) -> RotationStack:
+        counts = np.array([len(outcome.x) for outcome in found])
+        case = np.repeat(np.arange(len(A)), counts)
+        T = arranged_rotations(chosen, A[case], found)
+        if reference is not None:
+            pattern = rotation_fields(A[case], T, oblique=chosen.oblique)["loadings"]
+            _, order, signs, _ = align(np.nan_to_num(pattern), reference)
+            T = np.take_along_axis(T, order[:, None], axis=-1) * signs[:, None]
+        fields = rotation_fields(A[case], T, oblique=chosen.oblique)
+        firsts = counts.cumsum() - counts
+        fits = tuple(
+            outcome.build(
+                RotationResult,
+                RotationOptimum,
+                {name: array[first:] for name, array in fields.items()},
+                **common,
+            )
+            for outcome, first in zip(found, firsts, strict=True)
+        )
+        best = {name: array[firsts] for name, array in fields.items()}
+        return RotationStack(**best, **common, **_gathered(fits), _fits=fits)
+
+    return search_each(task, options, present)
+
+
+def _gathered(fits: tuple[RotationResult, ...]) -> dict[str, Any]:
+    # After Ctrl-C, some matrices have finished more starts than others.
+    starts = min(len(fit.runs) for fit in fits)
+    runs = {
+        name: np.array([getattr(fit.runs, name)[:starts] for fit in fits])
+        for name in vars(fits[0].runs)
+    }
+    scalars = {
+        name: np.array([getattr(fit, name) for fit in fits])
+        for name in ("value", "converged", "optima_found", "unseen")
+    }
+    optima = tuple(fit.optima for fit in fits)
+    return {**scalars, "runs": Runs(**runs), "optima": optima, "settings": fits[0].settings}

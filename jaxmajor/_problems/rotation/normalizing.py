@@ -1,0 +1,45 @@
+"""Row weights: each row of the loadings is divided by its weight before the criterion sees it."""
+
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from jaxmajor._base.checks import as_choice
+from jaxmajor._base.matrices import as_weights
+from jaxmajor._base.types import ArrayLike, Floats
+
+Normalize: TypeAlias = Literal["kaiser", "cureton-mulaik"] | ArrayLike | None
+
+_DESCRIPTIONS = {
+    "none": "no normalisation",
+    "kaiser": "Kaiser normalisation",
+    "cureton-mulaik": "Cureton-Mulaik normalisation",
+}
+
+
+def row_weights(A: Floats, normalize: Normalize) -> tuple[Floats, str]:
+    """The weights, of shape (..., n, 1), and what to call them in a display."""
+    if isinstance(normalize, bool):
+        raise TypeError(f"normalize={normalize} is not accepted; pass 'kaiser' or None")
+    if normalize is not None and not isinstance(normalize, str):
+        return as_weights("normalize", normalize, A.shape[-2], "row")[:, None], "given row weights"
+    name = as_choice("normalize", "none" if normalize is None else normalize, _DESCRIPTIONS)
+    return named_weights(A, name), _DESCRIPTIONS[name]
+
+
+def named_weights(A: Any, name: str) -> Any:
+    """In NumPy, or in JAX where standard errors need their derivative."""
+    xp = A.__array_namespace__()
+    if name == "none":
+        return np.ones((A.shape[-2], 1))
+    squares = xp.sum(A**2, axis=-1, keepdims=True)
+    lengths = xp.sqrt(xp.where(squares > 0, squares, 1))
+    if name == "kaiser" or A.shape[-1] == 1:
+        return lengths
+
+    # Most emphasis goes to rows at the angle from the first principal axis that a pure test has.
+    axis = xp.linalg.svd(A, full_matrices=False)[2][..., 0, :, None]
+    angle = xp.arccos(xp.minimum(xp.abs(A @ axis) / lengths, 1))
+    ideal = np.arccos(A.shape[-1] ** -0.5)
+    farthest = xp.where(angle > ideal, np.pi / 2, 0)
+    return lengths / (xp.cos(np.pi / 2 * (ideal - angle) / (ideal - farthest)) ** 2 + 0.001)

@@ -1,0 +1,1 @@
+"""Tools that run several searches, and set the results side by side."""

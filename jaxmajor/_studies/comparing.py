@@ -1,0 +1,150 @@
+"""Several criteria on one matrix, or several solvers from the same starts, as one table."""
+
+import functools
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxmajor._base.display import Displayed
+from jaxmajor._base.messages import ConvergenceWarning, brief, unknown
+from jaxmajor._base.report import Report
+from jaxmajor._base.types import ArrayLike, record
+from jaxmajor._problems.rotation.aligning import align, as_reference
+from jaxmajor._problems.rotation.catalog import choose_criterion
+from jaxmajor._problems.rotation.inputs import check_loadings
+from jaxmajor._problems.rotation.normalizing import Normalize
+from jaxmajor._problems.rotation.rotate import rotate
+from jaxmajor._search import Result, SearchOptions, takes_search_options
+from jaxmajor._studies.measures import search_measures, structure_measures, table_of
+
+_OWN_KEYWORDS = ("criterion", "oblique", "params", "normalize", "maximize")
+
+
+@record
+class Comparison(Displayed):
+    """Results side by side. Both mappings are by the label of the row."""
+
+    fits: dict[str, Any]
+    rows: dict[str, dict[str, float]]
+    _title: str
+
+    def _report(self) -> Report:
+        table = table_of("comparison", list(self.rows), list(self.rows.values()))
+        return Report(self._title, ["Steps are per start; seconds leave out compilation"], [table])
+
+
+@takes_search_options
+def compare_criteria(
+    loadings: ArrayLike,
+    criteria: Sequence[Any] | Mapping[str, Any],
+    *,
+    truth: ArrayLike | None = None,
+    oblique: bool | None = None,
+    normalize: Normalize = None,
+    **options: Unpack[SearchOptions],
+) -> Comparison:
+    """Rotate one matrix by several criteria, from the same starts.
+
+    Args:
+        criteria: A list, or a dict by label. Each is a name, a function to minimise, or a dict
+            of `rotate`'s keywords such as `{"criterion": f, "maximize": True}`.
+        truth: Known loadings. Adds the mean congruence of the aligned factors with them.
+        oblique: For the criteria that can go either way and do not say.
+        normalize: For the criteria that do not say.
+    """
+    shape = check_loadings("loadings", loadings)[0].shape
+    reference = None if truth is None else as_reference("truth", truth, shape)
+    labels, entries = _split_labels("criteria", criteria)
+    plans = [_plan(entry, oblique, normalize, shape) for entry in entries]
+    runs = [_timed(functools.partial(rotate, loadings, **plan), dict(options)) for plan in plans]
+
+    def row(fit: Any, seconds: float) -> dict[str, float]:
+        measures = search_measures(fit) | {"seconds": seconds} | structure_measures(fit.loadings)
+        if reference is not None:
+            measures["congruence"] = align(np.nan_to_num(fit.loadings), reference).congruence.mean()
+        return measures
+
+    labels = labels or [fit.criterion + ", oblique" * fit.oblique for fit, _ in runs]
+    return _comparison("Criteria compared", labels, runs, row)
+
+
+def compare_solvers(
+    entry: Callable[..., Result[Any]],
+    /,
+    *args: Any,
+    solvers: Sequence[Any] | Mapping[str, Any] = ("accelerated", "bsv"),
+    **keywords: Any,
+) -> Comparison:
+    """Call `entry(*args, **keywords)` with each solver in turn, from the same starts.
+
+    `share_at_best` counts the starts that reach the best value that any of them found.
+
+    Args:
+        entry: An entry point, such as `jaxmajor.rotate` or `jaxmajor.minimize`.
+        solvers: A list, or a dict by label, of anything that `solver=` takes.
+    """
+    if not callable(entry):
+        raise TypeError(f"entry must be a function such as jaxmajor.rotate, not {brief(entry)}")
+    if "solver" in keywords:
+        raise TypeError("compare_solvers takes a list as solvers=, not solver=")
+    labels, entries = _split_labels("solvers", solvers)
+    runs = [_timed(functools.partial(entry, *args, solver=each), keywords) for each in entries]
+
+    sign = -1 if runs[0][0].settings.maximize else 1
+    best = min((sign * fit.value for fit, _ in runs if fit.converged), default=np.inf)
+
+    def row(fit: Any, seconds: float) -> dict[str, float]:
+        at_best = fit.runs.converged & (sign * fit.runs.value <= best + fit._value_gap)
+        return search_measures(fit) | {"share_at_best": float(at_best.mean()), "seconds": seconds}
+
+    labels = labels or [fit.settings.solver for fit, _ in runs]
+    return _comparison(f"Solvers compared: {runs[0][0]._title()}", labels, runs, row)
+
+
+def _split_labels(name: str, given: Any) -> tuple[list[str], list[Any]]:
+    if isinstance(given, str) or not isinstance(given, Sequence | Mapping) or not given:
+        raise TypeError(f"{name} must be a list, or a dict by label, not {brief(given)}")
+    if isinstance(given, Mapping):
+        return list(map(str, given)), list(given.values())
+    return [], list(given)
+
+
+def _plan(entry: Any, oblique: Any, normalize: Any, shape: tuple[int, ...]) -> dict[str, Any]:
+    """`rotate`'s keywords for one criterion, checked before any of them is run."""
+    own = dict(entry) if isinstance(entry, Mapping) else {"criterion": entry}
+    for keyword in own.keys() - _OWN_KEYWORDS:
+        raise ValueError(f"criteria: {unknown('keyword', keyword, _OWN_KEYWORDS)}")
+    chosen = choose_criterion(own.get("criterion"), own.get("oblique"), own.get("params"), shape)
+    return {"oblique": oblique if chosen.use == "either" else None, "normalize": normalize} | own
+
+
+def _timed(call: Callable[..., Any], keywords: dict[str, Any]) -> tuple[Any, float]:
+    """The result and its seconds, after a small search has done the compiling."""
+    starts = keywords.get("starts", 8)
+    few = 8 if np.isscalar(starts) else starts
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        call(**keywords | {"starts": few, "progress": False})
+    began = time.perf_counter()
+    fit = call(**keywords)
+    return fit, time.perf_counter() - began
+
+
+def _comparison(
+    title: str,
+    labels: list[str],
+    runs: list[tuple[Any, float]],
+    row: Callable[[Any, float], dict[str, float]],
+) -> Comparison:
+    distinct = [
+        label if labels.count(label) == 1 else f"{label} #{labels[: i + 1].count(label)}"
+        for i, label in enumerate(labels)
+    ]
+    by_label = dict(zip(distinct, runs, strict=True))
+    return Comparison(
+        fits={label: fit for label, (fit, _) in by_label.items()},
+        rows={label: row(*run) for label, run in by_label.items()},
+        _title=title,
+    )

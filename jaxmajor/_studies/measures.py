@@ -1,0 +1,47 @@
+"""The columns of a study's table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmajor._base.report import Table
+from jaxmajor._base.types import Floats
+from jaxmajor._search import Result
+
+HYPERPLANE_WIDTH = 0.1
+_FORMATS = {
+    "value": "#.7g",
+    "converged": ".1%",
+    "optima": ",d",
+    "share_at_best": ".1%",
+    "steps": ".1f",
+    "seconds": ".3f",
+    "complexity": ".3f",
+    "hyperplane_count": ",d",
+    "congruence": ".4f",
+}
+
+
+def search_measures(fit: Result[Any]) -> dict[str, float]:
+    return {
+        "value": fit.value,
+        "converged": float(fit.runs.converged.mean()),
+        "optima": fit.optima_found,
+        "share_at_best": fit.optima[0].share if fit.optima else 0.0,
+        "steps": float(fit.runs.steps.mean()),
+    }
+
+
+def structure_measures(L: Floats) -> dict[str, float]:
+    """Hofmann's complexity, about the number of factors per variable, and the near-zero count."""
+    s = L[L.any(axis=1)] ** 2
+    return {
+        "complexity": float(np.mean(s.sum(axis=1) ** 2 / (s**2).sum(axis=1))),
+        "hyperplane_count": int(np.sum(np.abs(L) < HYPERPLANE_WIDTH)),
+    }
+
+
+def table_of(name: str, labels: Sequence[Any], rows: Sequence[dict[str, float]]) -> Table:
+    columns = {column: [row[column] for row in rows] for column in rows[0]}
+    return Table(name, labels, columns, [_FORMATS[column] for column in columns])

@@ -1,0 +1,75 @@
+"""One criterion over a range of its parameter."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxmajor._base.checks import as_array
+from jaxmajor._base.display import Displayed
+from jaxmajor._base.report import Report
+from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._problems.rotation.aligning import align
+from jaxmajor._problems.rotation.catalog import as_params, choose_criterion
+from jaxmajor._problems.rotation.inputs import check_loadings
+from jaxmajor._problems.rotation.normalizing import Normalize
+from jaxmajor._problems.rotation.results import RotationResult
+from jaxmajor._problems.rotation.rotate import rotate
+from jaxmajor._search import SearchOptions, takes_search_options
+from jaxmajor._studies.measures import search_measures, structure_measures, table_of
+
+
+@record
+class Sweep(Displayed):
+    """A rotation for each value of a parameter."""
+
+    criterion: str
+    parameter: str
+    values: Floats
+    fits: tuple[RotationResult, ...]
+    loadings: Floats
+    """Shape (values, variables, factors), each aligned with the one before."""
+
+    def _report(self) -> Report:
+        rows = [search_measures(fit) | structure_measures(fit.loadings) for fit in self.fits]
+        table = table_of("sweep", self.values.tolist(), rows)
+        return Report(f"{self.criterion} by {self.parameter}", [], [table])
+
+
+@takes_search_options
+def sweep(
+    loadings: ArrayLike,
+    criterion: str | Callable[..., Any],
+    parameter: str,
+    values: ArrayLike,
+    *,
+    oblique: bool | None = None,
+    params: Mapping[str, Any] | None = None,
+    normalize: Normalize = None,
+    maximize: bool = False,
+    **options: Unpack[SearchOptions],
+) -> Sweep:
+    """`rotate` once for each value of a criterion's parameter, compiling only once.
+
+    Args:
+        parameter: Its name, such as "kappa" or "delta". `params` holds any others.
+        values: The numbers to try. Your own criterion gets them as floats.
+
+    The other arguments are those of `rotate`. Every value gets the same starts.
+    """
+    shape = check_loadings("loadings", loadings)[0].shape
+    numbers = as_array("values", values, 1)
+    # Simplimax counts cells. Elsewhere an integer could be compiled in, once for each value.
+    whole = not callable(criterion) and np.asarray(values).dtype.kind in "iu"
+    settings = [as_params(params) | {parameter: int(x) if whole else float(x)} for x in numbers]
+    names = [choose_criterion(criterion, oblique, each, shape).name for each in settings]
+
+    shared: dict[str, Any] = {"oblique": oblique, "normalize": normalize, "maximize": maximize}
+    fits = tuple(rotate(loadings, criterion, params=each, **shared, **options) for each in settings)
+    path = [fits[0].loadings]
+    for fit in fits[1:]:
+        finite = np.isfinite(fit.loadings).all() and np.isfinite(path[-1]).all()
+        path.append(align(fit, path[-1]).loadings if finite else fit.loadings)
+    return Sweep(
+        criterion=names[0], parameter=parameter, values=numbers, fits=fits, loadings=np.array(path)
+    )
