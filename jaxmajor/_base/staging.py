@@ -72,6 +72,7 @@ def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
 
     program, shapes = trace()
     if _may_be_rounded(program.consts):
+        del program  # It would keep the rounded copy in use.
         jax.clear_caches()
         program, shapes = trace()
         _truly_float32.extend(_float32_contents(program.consts))

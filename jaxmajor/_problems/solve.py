@@ -58,9 +58,10 @@ def solve(
     """
     check_problem(objective, manifold, args)
     concrete = not isinstance(start, jax.core.Tracer)
-    start = jnp.asarray(checks.as_array("start", start) if concrete else start, float)
+    start = checks.as_array("start", start) if concrete else start
     if start.shape != manifold.shape:
         raise ValueError(f"start has shape {start.shape}; {manifold} needs {manifold.shape}")
+    start = jnp.asarray(start, float)
     limits = run.Limits(
         DEFAULT_RTOL[start.dtype.name] if rtol is None else checks.as_number("rtol", rtol, 0, 1),
         checks.as_number("atol", atol, 0),

@@ -122,7 +122,12 @@ class Campaign:
         if only_if_better:
             value, scale = before["value"][after.number], ledger.scales[case[after.number]]
             gap = grouping.value_gap(value, scale, 0, self.engine.eps)
-            after = after.take(after.value < value - gap)
+            better = after.value < value - gap
+            # A "saddle" that draws the run back has a kink, which its Hessian cannot see.
+            for leader in leaders[after.number[~better & (after.status == Status.CONVERGED)]]:
+                if self.least_curvature[leader] < -1:
+                    self.least_curvature[leader] = np.nan
+            after = after.take(better)
         if not len(after.number):
             return groups
         self._adopt(groups, chosen, after)

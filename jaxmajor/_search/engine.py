@@ -41,7 +41,8 @@ class Engine:
             plan = layout.lay_out(options.devices, footprint, self._solver._products_only)
             plan = dataclasses.replace(plan, block_length=1) if options.history else plan
             self._dispatcher = Dispatcher(plan, task.random_starts or task.manifold, example)
-            self._curvature = Curvature(*self._scaled(), footprint, plan.local_device)
+            device = layout.local_device(options.devices)
+            self._curvature = Curvature(*self._scaled(), footprint, device)
 
     def calibrate(self, given: Floats | None) -> None:
         """Measure the scale at fixed random points, so that it is the same for every seed."""

@@ -42,6 +42,10 @@ def _solve_linear(apply: Callable[[Array], Array], b: Array) -> Array:
     # Curvature below this fraction of the largest is no more than the solution's own error.
     flat = jnp.finfo(b.dtype).eps ** 0.42
     if b.size > _LARGEST_DENSE:
-        return jax.scipy.sparse.linalg.gmres(apply, b, tol=flat / 100, restart=50, maxiter=100)[0]
+
+        def iterate(operator: Callable[[Array], Array], b: Array) -> Array:
+            return jax.scipy.sparse.linalg.gmres(operator, b, tol=flat / 100, maxiter=250)[0]
+
+        return lax.custom_linear_solve(apply, b, iterate, transpose_solve=iterate)
     jacobian = jax.jacfwd(apply)(jnp.zeros_like(b)).reshape(b.size, b.size)
     return (jnp.linalg.pinv(jacobian, rtol=flat) @ b.ravel()).reshape(b.shape)

@@ -85,10 +85,6 @@ class Layout:
 
         return process_allgather(tree, tiled=True)
 
-    @property
-    def local_device(self) -> Any:
-        return next(d for d in self.devices if d.process_index == jax.process_index())
-
 
 def _global_array(sharding: NamedSharding, array: Any) -> Any:
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
@@ -99,7 +95,7 @@ def _global_array(sharding: NamedSharding, array: Any) -> Any:
 def lay_out(devices: tuple[Any, ...], footprint: int, products_only: bool) -> Layout:
     """A layout that depends on the problem's size alone, so other counts of starts reuse it."""
     if is_accelerator(devices[0]):
-        memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**26)
+        memory = (local_device(devices).memory_stats() or {}).get("bytes_limit", 2**26)
         width = _power_of_two(memory / 2 / (8 * _ARRAYS_PER_LANE * footprint), most=2**14)
         return Layout(devices, width, queue_length=2 * width, block_length=16, accelerated=True)
     # LAPACK takes lanes one by one, so an idle lane would cost as much as a busy one.
@@ -110,6 +106,10 @@ def lay_out(devices: tuple[Any, ...], footprint: int, products_only: bool) -> La
         return Layout(devices, 1, queue_length=2, block_length=2, crews=crews)
     effort: compiling.Effort = "brisk" if footprint <= 256 or not products_only else "full"
     return Layout(devices, width, 4 * width, block_length=4, effort=effort, crews=crews)
+
+
+def local_device(devices: tuple[Any, ...]) -> Any:
+    return next(device for device in devices if device.process_index == jax.process_index())
 
 
 def is_accelerator(device: Any) -> bool:

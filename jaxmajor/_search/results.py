@@ -117,7 +117,7 @@ class Optimum(Solution):
     """`count` as a fraction of all starts."""
     kind: Kind
     """"strict"; "flat" if some direction has no curvature, so the solution may not be unique;
-    "saddle" if nudging the run did not free it; "unchecked" if the Hessian is not finite."""
+    "saddle" if nudging the run did not free it; "unchecked" if the Hessian is no guide there."""
 
     def _report(self) -> Report:
         reached = f"reached from {counted(self.count, 'start')} ({self.share:.1%})"

@@ -1,0 +1,50 @@
+"""One process of a job for test_devices.py: `device_job.py OUTPUT [PORT RANK]`."""
+
+import functools
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+from jaxlib import _jax
+
+import jaxmajor as jm
+from jaxmajor._base import compiling
+from jaxmajor._search import layout
+
+
+def join_job(port, rank):
+    address = f"127.0.0.1:{port}"
+    # Gloo has a listener of its own, and JAX has no setting for its address.
+    _jax.make_gloo_tcp_collectives = functools.partial(
+        _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+    )
+    jax.distributed.initialize(
+        address,
+        num_processes=2,
+        process_id=int(rank),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+        initialization_timeout=120,
+    )
+    # As on a cluster of GPUs, where the devices also draw the starts.
+    layout.is_accelerator = lambda device: True
+
+
+def geomin(L):
+    return jm.criteria.geomin(L)
+
+
+def main(output, *job):
+    compiling._EFFORTS.update(dict.fromkeys(compiling._EFFORTS, compiling._EFFORTS["least"]))
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 2 if job else 3)
+    if job:
+        join_job(*job)
+    box, devices = jm.datasets.box26(), jax.devices() if job else None
+    fits = [jm.rotate(box, geomin, oblique=True, starts=n, devices=devices) for n in (1, 2, 1001)]
+    Path(output).write_bytes(pickle.dumps(fits))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,72 @@
+"""The pieces that replace JAX's own, against the originals."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmajor._base import logarithm
+from jaxmajor._base.lanewise import lanewise
+from jaxmajor._manifolds import linalg
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+def products(A, x):
+    stacked = jnp.einsum("ij,ja,jb->iab", A, x, x)
+    return A @ x, x.T @ A.T, x @ x.T, stacked, x[0] @ x[1], jnp.tensordot(A @ x, A @ x, (0, 0))
+
+
+def rearrangements(A, x):
+    joined = jnp.concatenate([x, A]), jnp.stack([x, x.T], axis=1), *jnp.split(x, 3)
+    return joined, x[::-1, 1], jnp.sort(x.ravel()), jnp.diag(x), x[jnp.argmax(x[0])], A.sum()
+
+
+def sums_and_choices(A, x):
+    L = A @ x
+    return L.sum(), L.sum(0), L.sum(1), jnp.sum(L > 0), jnp.where(x[0, 0] > 0, L, A), L.max()
+
+
+def control_flow(A, x):
+    halved = jax.lax.while_loop(lambda y: jnp.abs(y).max() > 0.1, lambda y: y / 2, x)
+    gathered = jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + x), (0, A[:3]))
+    chosen = jax.lax.cond(x[0, 0] > 0, jnp.sin, jnp.cos, x)
+    return halved, gathered, chosen, jax.grad(lambda y: jax.nn.relu(y).sum())(x)
+
+
+@pytest.mark.parametrize("function", [products, rearrangements, sums_and_choices, control_flow])
+def test_lanewise_is_vmap(function):
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(20, 3)), rng.normal(size=(3, 3, 5))
+    both = jax.jit(
+        lambda A, x: (lanewise(function, A, x), jax.vmap(function, (None, -1), -1)(A, x))
+    )
+    ours, theirs = both(A, x)
+    chex.assert_trees_all_equal_shapes_and_dtypes(ours, theirs)
+    chex.assert_trees_all_close(ours, theirs, rtol=1e-12, atol=1e-13)
+
+
+def test_the_logarithm_is_exact_to_rounding():
+    rng = np.random.default_rng(0)
+    x = np.concatenate([np.exp(rng.uniform(-700, 700, 5000)), 1 + rng.uniform(-0.5, 1, 5000) ** 9])
+    x = np.concatenate([x, [0, -0.0, -1, 1, np.inf, -np.inf, np.nan]])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(jax.jit(logarithm.log)(x), np.log(x), rtol=5e-16)
+
+
+@pytest.mark.parametrize("length", [0, 1e-3, 1])
+def test_the_polar_factor_by_products_is_that_of_the_svd(length):
+    M = np.eye(5, 2)
+    M[4, 0] = length  # A move of rank one is the worst case.
+    U, _, Vt = np.linalg.svd(M, full_matrices=False)
+    chex.assert_trees_all_close(jax.jit(linalg.polar_by_products)(M), U @ Vt, atol=1e-15, rtol=0)
+
+
+def test_the_inverse_needs_no_pivoting_and_keeps_its_digits():
+    T = np.array([[0, 1, 1], [1, 0, 0], [0, 1, 1.01]])
+    chex.assert_trees_all_close(jax.jit(linalg.inverse)(T), np.linalg.inv(T), atol=1e-10, rtol=0)

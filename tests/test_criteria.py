@@ -1,0 +1,72 @@
+"""Each criterion against its definition, written as plain sums."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmajor as jm
+
+n, m = 6, 3
+L = np.random.default_rng(0).normal(size=(n, m)) / 2
+s, g = L**2, L @ L.T
+r, c, t = s.sum(1), s.sum(0), s.sum()
+B, W = np.eye(n, m), np.arange(n * m).reshape(n, m) % 3
+PAIRS = list(itertools.permutations(range(m), 2))
+R = sum(s[:, j] @ s[:, k] for j, k in PAIRS)
+C = sum(s[i] @ s[h] for i, h in itertools.permutations(range(n), 2))
+
+
+def H(x):
+    return -np.sum(x * np.log(x))
+
+
+def cf(kappa):
+    return ((1 - kappa) * R + kappa * C) / 4
+
+
+def oblimin(gamma):
+    return (R - gamma / n * sum(c[j] * c[k] for j, k in PAIRS)) / 4
+
+
+DEFINITIONS = {
+    "quartimax": ({}, -np.sum(s**2) / 4),
+    "varimax": ({}, -n * s.var(axis=0).sum() / 4),
+    "varimin": ({}, n * s.var(axis=0).sum() / 4),
+    "orthomax": ({"gamma": 0.4}, -(np.sum(s**2) - 0.4 / n * c @ c) / 4),
+    "cubimax": ({}, -np.sum(s**1.5) / 3),
+    "quartimin": ({}, R / 4),
+    "oblimin": ({"gamma": 0.3}, oblimin(0.3)),
+    "biquartimin": ({}, oblimin(0.5)),
+    "covarimin": ({}, oblimin(1)),
+    "cf": ({"kappa": 0.3}, cf(0.3)),
+    "equamax": ({}, cf(1 / 4)),
+    "parsimax": ({}, cf(2 / 7)),
+    "factor_parsimony": ({}, C / 4),
+    "geomin": ({}, np.sum(np.cbrt(np.prod(s + 0.01, axis=1)))),
+    "bigeomin": ({"delta": 0.1}, np.sum(np.sqrt(np.prod(s[:, 1:] + 0.1, axis=1)))),
+    "bentler": ({}, -np.log(np.linalg.det(s.T @ s) / np.prod(np.sum(s**2, axis=0))) / 4),
+    "entropy": ({}, H(s) / 2),
+    "infomax": ({}, np.log(m) + H(s / t) - H(r / t) - H(c / t)),
+    "mccammon": ({}, np.log(H(s / c)) - np.log(H(c / t))),
+    "tandem1": ({}, -np.einsum("ih,ij,hj", g**2, s, s)),
+    "tandem2": ({}, np.einsum("ih,ij,hj", 1 - g**2, s, s)),
+    "oblimax": ({}, np.log(t**2 / np.sum(s**2))),
+    "binormamin": ({}, sum(s[:, j] @ s[:, k] / (c[j] * c[k]) for j, k in PAIRS)),
+    "simplimax": ({}, sum(sorted(s.ravel())[:12])),
+    "bifactor": ({}, 2 * s[:, 1] @ s[:, 2]),
+    "target": ({"target": np.where(W, B, np.nan)}, np.sum((L - B)[W > 0] ** 2)),
+    "pst": ({"target": B, "weights": W}, np.sum(W**2 * (L - B) ** 2)),
+    "lp": ({"p": 0.5}, np.sum((s + 1e-5) ** 0.25) / n),
+}
+
+
+def test_every_criterion_matches_its_definition():
+    def evaluate(L):
+        return {name: getattr(jm.criteria, name)(L, **p) for name, (p, _) in DEFINITIONS.items()}
+
+    assert set(DEFINITIONS) == set(jm.criteria.__all__)
+    with jax.enable_x64(True):
+        values = {name: float(value) for name, value in jax.jit(evaluate)(L).items()}
+    assert values == pytest.approx({name: v for name, (_, v) in DEFINITIONS.items()}, rel=1e-12)

@@ -1,0 +1,67 @@
+"""The accelerator's program, lowered for CUDA. This needs no GPU, and says nothing of speed."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import jaxmajor as jm
+from jaxmajor._search import layout, programs
+
+A = jm.datasets.harman8().values
+
+
+class Exported(Exception):
+    """Carries the program's text out of the search, before anything is compiled."""
+
+
+@pytest.fixture
+def export(monkeypatch):
+    def intercept(*setting):
+        function, args = programs.work_function(*setting)
+        raise Exported(jax.export.export(function, platforms=["cuda"])(*args).mlir_module())
+
+    def text_of(call):
+        with pytest.raises(Exported) as exported:
+            call()
+        return exported.value.args[0]
+
+    monkeypatch.setattr(layout, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(programs, "work", intercept)
+    return text_of
+
+
+def custom_calls(text):
+    return set(re.findall(r"custom_call @(\w+)", text)) - {"Sharding"}
+
+
+DEFAULT_SOLVER = {
+    "orthogonal": lambda: jm.rotate(A, dtype="float32"),
+    "oblique": lambda: jm.rotate(A, "geomin", oblique=True),
+    "tall": lambda: jm.maximize(lambda X: jnp.sum((A @ A.T @ X) ** 4), jm.Stiefel(8, 3)),
+}
+
+
+@pytest.mark.parametrize("name", DEFAULT_SOLVER)
+def test_the_default_loop_calls_neither_the_host_nor_a_factorisation(name, export):
+    text = export(DEFAULT_SOLVER[name])
+    assert custom_calls(text) == set()
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("[HIGHEST, HIGHEST]" in product for product in products)
+
+
+OTHER_SOLVERS = {
+    "bsv": lambda: jm.rotate(A, solver="bsv"),
+    "optax": lambda: jm.rotate(A, solver=optax.adam(0.1)),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_SOLVERS)
+def test_every_other_solver_stays_on_the_device(name, export):
+    text = export(OTHER_SOLVERS[name])
+    assert "stablehlo.while" in text
+    assert all(call.startswith(("cu", "hip")) for call in custom_calls(text))

@@ -1,0 +1,78 @@
+"""`solve` under JAX's transformations."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmajor as jm
+
+A = jm.datasets.harman8().values
+DIRECTION = np.random.default_rng(0).normal(size=A.shape)
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+def varimax_loading(A):
+    solved = jm.solve(lambda T: jm.criteria.varimax(A @ T), jm.Orthogonal(2), np.eye(2), rtol=1e-12)
+    return (A @ solved.x)[0, 0] + solved.value
+
+
+def oblique_correlation(A):
+    def quartimin(T, A):
+        return jm.criteria.quartimin(A @ jnp.linalg.inv(T).T)
+
+    T = jm.solve(quartimin, jm.Oblique(2, 2), np.eye(2), args=(A,), rtol=1e-12).x
+    return T[:, 0] @ T[:, 1]
+
+
+@pytest.mark.parametrize(
+    ("function", "reverse"), [(varimax_loading, True), (oblique_correlation, False)]
+)
+def test_derivatives_match_finite_differences(function, reverse):
+    def value_and_slope(A):
+        if not reverse:
+            return jax.jvp(function, (A,), (DIRECTION,))
+        value, gradient = jax.value_and_grad(function)(A)
+        return value, jnp.sum(gradient * DIRECTION)
+
+    nearby = A + 1e-5 * np.multiply.outer([-1, 0, 1], DIRECTION)
+    values, slopes = map(np.asarray, jax.jit(jax.vmap(value_and_slope))(nearby))
+    assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-5, rel=1e-6)
+
+
+def test_what_is_constant_along_a_flat_optimum_has_the_right_derivative():
+    def projector(S):
+        solved = jm.solve(lambda X: -jnp.trace(X.T @ S @ X), jm.Stiefel(3, 2), np.tri(3, 2))
+        return solved.x @ solved.x.T, solved.status
+
+    S, E = np.diag([3.0, 2.0, 1.0]), np.ones((3, 3))
+    _, change, status = jax.jit(lambda S: jax.jvp(projector, (S,), (E,), has_aux=True))(S)
+    # First-order perturbation of eigenvectors: E_ij over the gap between eigenvalues.
+    expected = np.array([[0, 0, 1 / 2], [0, 0, 1], [1 / 2, 1, 0]])
+    chex.assert_trees_all_close(change, expected, atol=1e-6)
+    assert status == jm.Status.CONVERGED
+
+
+def test_a_large_problem_has_its_derivative_without_a_dense_jacobian():
+    b = np.linspace(1, 2, 1100)
+
+    def first(b):
+        return jm.solve(lambda x: -b @ x, jm.Sphere(len(b)), np.ones(len(b))).x[0]
+
+    length = np.linalg.norm(b)
+    expected = np.eye(len(b))[0] / length - b[0] * b / length**3
+    chex.assert_trees_all_close(jax.jit(jax.grad(first))(b), expected, atol=1e-8, rtol=0)
+
+
+def test_it_works_in_float32_too():
+    with jax.enable_x64(False):
+        run = jax.jit(lambda x: jm.solve(lambda x: x[0], jm.Sphere(3), x))
+        solved = run(np.array([1.0, 2, 3]))
+        assert solved.status == jm.Status.CONVERGED
+        chex.assert_trees_all_close(solved.x, np.float32([-1, 0, 0]), atol=1e-4)
