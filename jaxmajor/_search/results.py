@@ -117,7 +117,7 @@ class Optimum(Solution):
     """`count` as a fraction of all starts."""
     kind: Kind
     """"strict"; "flat" if some direction has no curvature, so the solution may not be unique;
-    "saddle" if nudging the run did not free it; "unchecked" if the Hessian is not finite."""
+    "saddle" if nudging the run did not free it; "unchecked" if the Hessian is no guide there."""
 
     def _report(self) -> Report:
         reached = f"reached from {counted(self.count, 'start')} ({self.share:.1%})"
@@ -144,6 +144,8 @@ class Result(Solution, Generic[_O]):
     the fraction of starts whose optimum no other start reached."""
     history: History | None
     settings: Settings
+    _value_gap: float
+    """Values nearer than this to the best cannot be told from it."""
 
     def _report(self) -> Report:
         goal = "Maximised" if self.settings.maximize else "Minimised"
