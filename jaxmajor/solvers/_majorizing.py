@@ -11,7 +11,7 @@ from jaxmajor._manifolds.linalg import polar, skew, sym
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
 
 _LARGEST_KRONECKER_ONCE = 1000
-_LARGEST_KRONECKER_EACH_STEP = 64
+_LARGEST_KRONECKER_EACH_STEP = 32
 
 
 def extremes(M: Any) -> Any:
