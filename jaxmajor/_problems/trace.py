@@ -10,12 +10,15 @@ from jax.tree_util import Partial
 from jaxmajor._base.checks import as_array
 from jaxmajor._base.matrices import as_square_stack
 from jaxmajor._base.messages import counted
-from jaxmajor._base.types import ArrayLike, Floats
+from jaxmajor._base.types import ArrayLike, Floats, Ints
 from jaxmajor._manifolds import Stiefel
 from jaxmajor._problems import axes
 from jaxmajor._problems.objective import MatrixResult, matrix_result
 from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search, takes_search_options
 from jaxmajor.solvers._majorizing import trace_kiers_1990, trace_kiers_1992
+
+_ZERO = 1e-13
+"""Rounding error, beside a largest entry of one."""
 
 
 @takes_search_options
@@ -60,7 +63,7 @@ def minimize_trace(
     )
 
     def present(found: Found) -> MatrixResult:
-        x = np.stack([_arranged(A, C, X) for X in found.x])
+        x = _arranged(A, C, found.x)
         return matrix_result(found._replace(x=x), f"Trace function on {task.manifold}")
 
     return search(task, options, present)
@@ -87,12 +90,30 @@ def _check_sizes(A: Floats, B: Floats, C: Floats) -> None:
         raise ValueError(f"A has shape {A.shape}, but B and C call for {(k, p)}; {remedy}")
 
 
-def _arranged(A: Floats, C: Floats, X: Floats) -> Floats:
-    """Fix the signs and turns that zeros in A and C leave free."""
-    coupled = (C * (1 - np.eye(len(A)))).any(axis=0)
-    loose = ~(A.any(axis=1) | coupled.any(axis=0) | coupled.any(axis=1))
-    X = X.copy() if A.any() else X * axes.leading_signs(X)[loose.argmin()]
-    if loose.any():
-        families = np.unique(np.linalg.diagonal(C).T[loose], axis=0, return_inverse=True)[1]
-        X[:, loose] = axes.settled_within(families, X[:, loose])
-    return X
+def _free_axes(A: Floats, C: Floats) -> tuple[Floats, Ints]:
+    """Orthonormal v for which the sign of X v is free, and the families that may turn as well.
+
+    They are the common eigenvectors of all C_j and C_j' that A' sends to zero.
+    """
+    A, *terms = (M / (np.abs(M).max() or 1) for M in (A, *C))
+    # Common eigenvectors are among those of a mixture, whose weights must avoid coincidences.
+    mixture = A @ A.T + sum((M + M.T) / (j + np.pi) for j, M in enumerate(terms))
+    V = np.linalg.eigh(mixture)[1]
+    turned = V.T @ np.stack(terms) @ V
+    coupled = (np.abs(turned) * (1 - np.eye(len(V))) > _ZERO).any(axis=0)
+    free = ~((np.abs(A.T @ V) > _ZERO).any(axis=0) | (coupled | coupled.T).any(axis=0))
+    eigenvalues = np.linalg.diagonal(turned)
+    alike = (np.abs(eigenvalues[:, :, None] - eigenvalues[:, None, :]) <= _ZERO).all(axis=0)
+    return V[:, free], np.argmax(alike, axis=0)[free]
+
+
+def _arranged(A: Floats, C: Floats, stack: Floats) -> Floats:
+    V, families = _free_axes(A, C)
+
+    def arranged(X: Floats) -> Floats:
+        rest = X - X @ V @ V.T
+        if not A.any():  # Then the rest, as a whole, has a free sign too.
+            rest *= axes.leading_signs(rest.reshape(-1, 1))
+        return rest + axes.settled_within(families, X @ V) @ V.T
+
+    return np.stack([arranged(X) for X in stack])

@@ -147,4 +147,4 @@ def _component_errors(n: Floats, B: Floats, variances: Floats) -> Floats:
     np.fill_diagonal(information, np.inf)
     tied = information == 0
     spread = B**2 @ (1 / np.where(tied, np.inf, information))
-    return np.where(B**2 @ tied > 0, np.inf, np.sqrt(spread))
+    return np.where(tied.any(axis=0), np.inf, np.sqrt(spread))
