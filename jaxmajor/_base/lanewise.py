@@ -17,15 +17,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxmajor._base import logarithm
+from jaxmajor._base import lapack, logarithm
 from jaxmajor._base.types import PyTree
 
 _LONGEST_UNROLLED_SUM = 16
 _INLINED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-_KEEP_THEIR_AXES = {"concatenate", "stack", "unstack", "squeeze"}
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min"),
     *("and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n", "clamp"),
+}
+# A last axis changes nothing for these. Most are here only because `jax.vmap` is slow to trace.
+_UNAFFECTED = {
+    *("concatenate", "stack", "unstack", "squeeze", "convert_element_type", "integer_pow"),
+    *("abs", "neg", "not", "is_finite", "sqrt", "rsqrt", "exp", "optimization_barrier"),
 }
 
 
@@ -85,11 +89,13 @@ def _apply(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[_
     shape = (*getattr(equation.outvars[0].aval, "shape", ()), lanes) if equation.outvars else ()
     if primitive.name in _ELEMENTWISE:
         outputs = bind(*(_broadcast(operand, shape) for operand in inputs))
-    elif primitive.name in _KEEP_THEIR_AXES:
+    elif primitive.name in _UNAFFECTED:
         outputs = bind(*(_widen(operand, lanes) for operand in inputs))
     elif primitive.name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape) - 1)
         outputs = [lax.broadcast_in_dim(arrays[0], shape, axes)]
+    elif primitive.name == "transpose":
+        outputs = [lax.transpose(arrays[0], (*params["permutation"], len(shape) - 1))]
     elif primitive.name == "dot_general" and _suits_lanes(equation, inputs, lanes):
         outputs = [_product(equation, *inputs)]
     elif primitive.name == "log" and arrays[0].dtype == jnp.float64:
@@ -97,9 +103,28 @@ def _apply(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[_
     elif primitive.name == "reduce_sum" and lanes > 1:
         outputs = [_sum(arrays[0], params["axes"])]
     else:
-        in_axes = [-1 if operand.batched else None for operand in inputs]
-        outputs = jax.vmap(bind, in_axes, -1)(*arrays)
+        outputs = _without_a_rule(equation, bind, inputs, lanes)
     return [_Operand(output, True) for output in outputs]
+
+
+def _without_a_rule(
+    equation: JaxprEqn, bind: Callable[..., list[Array]], inputs: Sequence[_Operand], lanes: int
+) -> list[Array]:
+    def together() -> list[Array]:
+        in_axes = [-1 if operand.batched else None for operand in inputs]
+        return jax.vmap(bind, in_axes, -1)(*(operand.array for operand in inputs))
+
+    def one_lane(own: dict[int, Array]) -> list[Array]:
+        arrays = [own.get(i, operand.array) for i, operand in enumerate(inputs)]
+        return lapack.one_at_a_time(equation, bind, arrays)
+
+    def in_turn() -> list[Array]:
+        own = {i: jnp.moveaxis(o.array, -1, 0) for i, o in enumerate(inputs) if o.batched}
+        return [jnp.moveaxis(output, 0, -1) for output in lax.map(one_lane, own)]
+
+    if lapack.is_heavy(equation, lanes):
+        return lax.platform_dependent(cpu=in_turn, default=together)
+    return together()
 
 
 def _loop(params: Any, inputs: Sequence[_Operand], lanes: int) -> list[_Operand] | None:

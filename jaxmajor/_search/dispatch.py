@@ -84,6 +84,21 @@ class Dispatcher:
         with jax.enable_x64(self._x64):
             job = job._replace(shared=layout.share(job.shared))
         waiting: Ints = np.arange(len(job.starts.case), dtype=np.int32)
+        # A few small matrices are done before a thread would have started.
+        if len(waiting) <= layout.width * (2 if layout.effort == "brisk" else 1):
+            return self._run_here(job, waiting)
+        return self._run_in_threads(job, waiting)
+
+    def _run_here(self, job: Job, waiting: Ints) -> Iterator[Batch]:
+        crew, size = self._idle, self._layout.queue_length * len(self._layout.devices)
+        while len(waiting) or crew.busy:
+            portion, waiting = waiting[:size], waiting[size:]
+            crew, batch, untaken = self._shift(job, crew, portion, drain=not len(waiting))
+            waiting = _put_back(waiting, [untaken])
+            yield batch
+
+    def _run_in_threads(self, job: Job, waiting: Ints) -> Iterator[Batch]:
+        layout = self._layout
         free = [self._idle] * layout.crews
         working: set[Future[_Shift]] = set()
         shifts: list[_Shift] = []
