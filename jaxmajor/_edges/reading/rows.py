@@ -1,0 +1,67 @@
+"""One line of a file, in cells."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jaxmajor._edges.reading import words
+from jaxmajor._edges.reading.cells import count_loadings, is_fraction, is_value, resembles_fraction
+
+_RULE = re.compile(r"[-=_+|:\s\u2500-\u257f]*")
+_STROKE = re.compile(r"[-=_\u2500-\u257f]{3}|:-|-:")
+_WORD = re.compile(r"[^\W\d]{2,}")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    spaced: str | None = None
+    """The line itself if only spaces divide it, since it may then divide in other ways."""
+    after_gap: bool = False
+    """Whether an empty line or a rule comes before it."""
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+    @property
+    def text(self) -> str:
+        return " ".join(self.filled)
+
+    @property
+    def indent(self) -> int:
+        return next(i for i, cell in enumerate(self.cells) if cell)
+
+
+def without_empty(rows: Iterable[Row]) -> list[Row]:
+    kept, gap = [], False
+    for row in rows:
+        if not any(row.cells) or is_rule(row.text):
+            gap = True
+        else:
+            kept.append(row._replace(after_gap=True) if gap else row)
+            gap = False
+    return kept
+
+
+def is_rule(text: str) -> bool:
+    return bool(_RULE.fullmatch(text) and _STROKE.search(text))
+
+
+def holds_numbers(row: Row) -> bool:
+    """Whether it could be a row of a table. A spoilt one counts, so that it is never skipped."""
+    first, *rest = row.filled
+    if all(map(is_value, rest or [first])):
+        return True
+    if words.NOTE.match(first):
+        return False
+    return any(map(resembles_fraction, row.filled)) or is_mostly_loadings(row.text)
+
+
+def is_mostly_loadings(text: str) -> bool:
+    loadings = count_loadings(text)
+    return loadings > 0 and 2 * loadings >= len(_WORD.findall(text)) and "=" not in text
+
+
+def has_fractions(rows: Iterable[Row]) -> bool:
+    return any(is_fraction(cell) for row in rows for cell in row.cells)
