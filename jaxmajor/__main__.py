@@ -1,0 +1,8 @@
+"""`python -m jaxmajor`."""
+
+import sys
+
+from jaxmajor._edges.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())
