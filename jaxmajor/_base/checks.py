@@ -51,8 +51,15 @@ def _as_floats(name: str, given: ArrayLike) -> Floats:
         raise ValueError(f"{name} is ragged; give all its parts the same size") from None
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex; pass real numbers")
-    if array.dtype.kind in "OUSMm":
+    if array.dtype.kind == "V" and array.dtype.names:
+        raise TypeError(f"{name} is a structured array; pass a plain array of its numbers")
+    if array.dtype.kind in "US":
+        # NumPy turns a list's numbers into text if any entry is, which would hide the culprit.
+        array = np.asarray(given, dtype=object)
+    if array.dtype.kind in "OMm":
         for position, entry in np.ndenumerate(array):
+            if isinstance(entry, list | tuple | np.ndarray):
+                raise ValueError(f"{name} is ragged; give all its parts the same size")
             if not _is_real(entry):
                 raise TypeError(
                     f"{name}{list(position) or ''} is {brief(np.asarray(entry).item())}, "

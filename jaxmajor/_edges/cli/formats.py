@@ -84,9 +84,8 @@ def _as_picture(fit: RotationResult, kind: str) -> bytes:
 
     height = np.clip(1.5 + 0.22 * len(fit.variables), 4, 20)
     figure = Figure(figsize=(11, height), layout="constrained")
-    panels = [plot.loadings, plot.optima] if fit.optima else [plot.loadings]
-    for i, draw in enumerate(panels, 1):
-        draw(fit, ax=figure.add_subplot(1, len(panels), i))
+    plot.loadings(fit, ax=figure.add_subplot(1, 2, 1))
+    plot.optima(fit, ax=figure.add_subplot(1, 2, 2))
     file = io.BytesIO()
     figure.savefig(file, format=kind, dpi=150)
     return file.getvalue()

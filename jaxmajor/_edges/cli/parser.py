@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 
 from jaxmajor import datasets
 from jaxmajor._edges.cli.console import UsageError
-from jaxmajor._problems.rotation.inputs import NORMALIZATIONS
 from jaxmajor._search.options import DEFAULT_RTOL, DEFAULTS
 
 EXAMPLES = {"box26": datasets.box26, "harman8": datasets.harman8, "harman24": datasets.harman24}
@@ -92,7 +91,7 @@ def _rotation(group: Any) -> None:
         help="a parameter of the criterion: a number, a word or a matrix's file; repeatable",
     )
     group.add_argument(
-        "--normalize", choices=NORMALIZATIONS, type=str.lower, help="row weights (default: none)"
+        "--normalize", metavar="NAME", help="kaiser or cureton-mulaik (default: none)"
     )
     group.add_argument("--maximize", action="store_true", help="for your own criterion")
 

@@ -94,7 +94,7 @@ def _check_promax(arguments: Namespace, params: dict[str, Any]) -> None:
     conflicts = {
         "--orthogonal": arguments.oblique is False,
         "--maximize": arguments.maximize,
-        "--normalize": arguments.normalize not in (None, "kaiser"),
+        "--normalize": (arguments.normalize or "kaiser").lower() != "kaiser",
     }
     for flag, conflicting in conflicts.items():
         if conflicting:

@@ -72,7 +72,8 @@ def _is_heading(line: _Line) -> bool:
     if line.values or not line.name:
         return False
     names = [token.text for token in line.name]
-    return "  " in line.text or line.name[0].quoted or words.name_factors(names)
+    spread = "  " in line.text and "=" not in names
+    return spread or line.name[0].quoted or words.name_factors(names)
 
 
 def _sections(lines: list[_Line]) -> Iterator[list[_Line]]:
@@ -88,7 +89,7 @@ def _sections(lines: list[_Line]) -> Iterator[list[_Line]]:
 
 def _follows_name(line: _Line) -> bool:
     """Whether the first value could be the end of the name, as in "Item 3"."""
-    if not (line.name and line.values) or line.name[-1].quoted:
+    if not (line.name and line.values) or all(token.quoted for token in line.name):
         return False
     first = line.values[0]
     close = first.start == line.name[-1].end + 1
@@ -123,7 +124,9 @@ def _settle_names(lines: list[_Line]) -> list[_Line]:
 
 
 def _name(line: _Line) -> str:
-    return " ".join(token.text for token in line.name)
+    if all(token.quoted for token in line.name):
+        return " ".join(token.text for token in line.name)
+    return " ".join(line.text[token.start : token.end] for token in line.name)
 
 
 def _columns(lines: list[_Line]) -> list[range]:

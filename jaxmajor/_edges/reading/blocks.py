@@ -44,7 +44,8 @@ def _numbers_more_columns(row: Row) -> bool:
 
 def _may_be_variable(row: Row, table: list[Row], before_numbers: bool) -> bool:
     """Whether a line without numbers could be a variable whose loadings are all blank."""
-    if row.after_gap or (before_numbers and len(row.filled) > 1):
+    like_header = len(row.filled) > 1 or (row.spaced or "").startswith("  ")
+    if row.after_gap or (before_numbers and like_header):
         return False
     if words.NOTE.match(row.text) or _title_kind(row):
         return False
@@ -71,12 +72,13 @@ def loading_blocks(blocks: list[Block]) -> list[Block]:
         kinds = list(filter(None, map(_title_kind, block.above)))
         # A wrapped vector, such as R's uniquenesses, has its title on the first part alone.
         other = kinds[-1] == "other" if kinds else other and len(block.rows) == 1
-        summary = all(words.SUMMARY_ROW.fullmatch(row.filled[0]) for row in block.rows)
+        from_r = block.rows[0].filled[0] == words.R_SUMMARY
+        summary = from_r or all(words.SUMMARY_ROW.fullmatch(row.filled[0]) for row in block.rows)
         # R follows its summary with measures of fit, and only another solution matters.
         trailing = ended and kinds[-1:] != ["loadings"] and _names(block) != _names(kept[0])
         if not (other or summary or trailing):
             kept.append(block)
-        ended = ended or (bool(kept) and block.rows[0].filled[0] == words.R_SUMMARY)
+        ended = ended or (from_r and bool(kept))
     return _without_remarks(kept) or blocks
 
 
@@ -101,4 +103,5 @@ def _most(block: Block, *, fractions: bool = True) -> int:
 
 
 def _has_heading(block: Block) -> bool:
-    return block.span[0] < block.rows[0].line or counts_up(block.rows[0].filled[1:])
+    first = block.rows[0]
+    return block.span[0] < first.line or (counts_up(first.filled[-2:]) and len(first.filled) > 1)

@@ -1,14 +1,15 @@
 """What one cell holds, however it is spelt."""
 
 import re
+import unicodedata
 
-_MINUS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-"))
+_MINUS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-"))
 # Papers and Markdown mark salient loadings with stars.
 _NUMBER = re.compile(
     r"[*_]*(?:([+-]) ?)?((?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?)[*_]*", re.ASCII
 )
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", ".", "-", "--"}
-_DECORATED = re.compile(r"[^a-zA-Z\d]{0,3}\d*[.,]\d+[^\d\s]{0,3}|[+-]?inf(inity)?", re.IGNORECASE)
+_DECORATED = re.compile(r"[^a-z\d[]{0,3}\d*[.,]\d+[^\d\s]{0,3}|[+-]?inf(inity)?", re.IGNORECASE)
 _LOADING = re.compile(r"(?<![\w.\[])0?\.\d+|(?<![\w.,])0,\d+")
 _LONGEST = 100
 """No number is longer, and matching a very long cell would be slow."""
@@ -18,8 +19,16 @@ def spelling(cell: str) -> str | None:
     """The number in plain characters, with its own decimal mark, or None if it is not one."""
     if len(cell) > _LONGEST:
         return None
-    match = _NUMBER.fullmatch(cell if cell.isascii() else cell.translate(_MINUS))
+    match = _NUMBER.fullmatch(_plain(cell))
     return match and (match[1] or "") + match[2].lower().replace("d", "e")
+
+
+def _plain(cell: str) -> str:
+    """With ASCII for dashes and full-width digits. A superscript stays, since it is no decimal."""
+    if cell.isascii():
+        return cell
+    narrow = (unicodedata.normalize("NFKC", c) if c >= "\ufe50" else c for c in cell)
+    return "".join(narrow).translate(_MINUS)
 
 
 def is_number(cell: str) -> bool:
@@ -41,7 +50,7 @@ def is_fraction(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.translate(_MINUS).lower() in _MISSING
+    return _plain(cell).lower() in _MISSING
 
 
 def is_value(cell: str) -> bool:

@@ -28,9 +28,9 @@ def assign_roles(grid: Grid, row_names: bool | None) -> Roles:
     naming = [] if row_names is False else _naming_columns(grid, row_names)
     rest = indexes[len(naming) :]
     trailing: list[int] = []
-    while len(rest) > 1 and _is_text(grid.column(rest[-1]), strictly=True):
+    while len(rest) > 1 and _is_remark(grid, rest[-1]):
         trailing.insert(0, rest.pop())
-    if not naming and row_names is None:
+    if trailing and not naming and row_names is None and _are_distinct(grid.column(trailing[0])):
         naming, trailing = trailing[:1], trailing[1:]
     extras = [i for i in rest if _is_extra(grid, i)]
     factors = [i for i in rest if i not in extras]
@@ -42,6 +42,19 @@ def assign_roles(grid: Grid, row_names: bool | None) -> Roles:
 
 def _heading(grid: Grid, index: int) -> str | None:
     return None if grid.header is None else grid.header[index]
+
+
+def _is_headed_as_factor(grid: Grid, index: int) -> bool:
+    stems = list(map(words.stem, grid.header or []))
+    return bool(stems) and stems[index] is not None and stems.count(stems[index]) > 1
+
+
+def _is_remark(grid: Grid, index: int) -> bool:
+    return _is_text(grid.column(index), strictly=True) and not _is_headed_as_factor(grid, index)
+
+
+def _are_distinct(cells: list[str]) -> bool:
+    return len(set(cells)) == len(cells)
 
 
 def _is_text(cells: list[str], *, strictly: bool = False) -> bool:
@@ -59,7 +72,7 @@ def _naming_columns(grid: Grid, row_names: bool | None) -> list[int]:
     while naming and len(naming) < last:
         i = len(naming)
         headed = words.NAMES_HEADING.fullmatch(_heading(grid, i) or "")
-        if not (_is_text(grid.column(i), strictly=True) or (headed and _names_rows(grid, i))):
+        if not (_is_remark(grid, i) or (headed and _names_rows(grid, i))):
             break
         naming.append(i)
     return naming
@@ -77,13 +90,11 @@ def _names_rows(grid: Grid, index: int) -> bool:
         return True
     if not all(map(is_integer, cells)) or len(cells) < 3:
         return False
-    like_factor = heading is not None and words.name_factors(grid.header or []) and (
-        words.stem(heading) in map(words.stem, (grid.header or [])[1:])
-    )
+    like_factor = _is_headed_as_factor(grid, index)
     fractional = any(is_fraction(cell) for row in grid.rows for cell in row.cells)
     if counts_up(cells) and (like_factor or not fractional):
         raise _ambiguous(grid, index)
-    distinct = len(set(cells)) == len(cells) and min(map(value_of, cells)) >= 0
+    distinct = _are_distinct(cells) and min(map(value_of, cells)) >= 0
     return counts_up(cells) or (distinct and fractional and heading is not None and not like_factor)
 
 
@@ -128,7 +139,7 @@ def _variables(grid: Grid, naming: list[int], row_names: bool | None) -> list[st
         return None
     columns = [grid.column(i) for i in naming]
     columns = [column for column in columns if _is_text(column)] or columns[-1:]
-    distinct = [column for column in columns if len(set(column)) == len(column)]
+    distinct = list(filter(_are_distinct, columns))
     if len(columns) > 1 and not distinct and len(grid.rows[0].cells) == len(naming) + 1:
         raise ValueError(
             f"line {grid.rows[0].line}: the table has one loading a line; "

@@ -82,7 +82,9 @@ def _split(lines: list[str], separator: str) -> Iterator[Row]:
 
 def _swallows_row(cell: str, separator: str) -> bool:
     ended_lines = cell.split("\n")[:-1]
-    return any(is_number(part.strip()) for line in ended_lines for part in line.split(separator)[1:])
+    return any(
+        is_number(part.strip()) for line in ended_lines for part in line.split(separator)[1:]
+    )
 
 
 def _torn_row(rows: list[Row]) -> Row | None:

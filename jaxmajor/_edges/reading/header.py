@@ -42,7 +42,7 @@ def _numbers(row: Row) -> list[str]:
 def _numbers_the_columns(row: Row, rest: list[Row]) -> bool:
     """Whether whole numbers stand where no variable is named, as in pandas' ",0,1"."""
     numbers = _numbers(row)
-    if not numbers or not all(map(is_integer, numbers)):
+    if not numbers or not (all(map(is_integer, numbers)) or counts_up(numbers)):
         return False
     if len(numbers) < len(row.filled):
         return counts_up(numbers) and bool(words.NAMES_HEADING.fullmatch(row.filled[0]))
@@ -83,7 +83,8 @@ def _under_text(block: Block) -> Grid | None:
                 return grid
             if words.name_factors(row.filled) or (row.spaced is None and _spans(row, unheaded)):
                 raise _mismatch(row, unheaded)
-    if block.above and not words.LOADINGS_TITLE.search(block.above[-1].text):
+    last = block.above[-1].text.removeprefix("# ") if block.above else ""
+    if last and not (words.LOADINGS_TITLE.search(last) or words.NOTE.match(last)):
         grid = _grid(block.above[-1], block.rows)
         return grid if grid.header is not None else None
     return None
@@ -123,7 +124,7 @@ def _grid(header: Row | None, rows: list[Row]) -> Grid:
     used = sorted({i for row in rows for i, cell in enumerate(row.cells) if cell})
     names = None
     if header is not None and header.spaced is not None:
-        names = _fit_spaced(header, len(used), _is_named(rows, used[0]))
+        names = _fit_spaced(header, used, rows)
     elif header is not None:
         names, used = _fit_delimited(header, used, rows)
     return Grid(names, [_select(row, used) for row in rows])
@@ -142,19 +143,28 @@ def _select(row: Row, used: list[int]) -> Row:
     return row._replace(cells=[row.cells[i] if i < len(row.cells) else "" for i in used])
 
 
-def _fit_spaced(header: Row, width: int, named: bool) -> list[str] | None:
+def _fit_spaced(header: Row, used: list[int], rows: list[Row]) -> list[str] | None:
+    width, named = len(used), _is_named(rows, used[0])
     text = (header.spaced or "").strip().removeprefix("# ")
     tokens = header.filled[header.filled[0] == "#" :]
     readings = [tokens, re.split(r"\s{2,}", text), text.split()]
     if named and len(tokens) > width and words.name_factors(tokens[1 - width :]):
         readings.insert(2, [" ".join(tokens[: 1 - width]), *tokens[1 - width :]])
     for names in readings:
-        if len(names) == width - 1 and not words.NAMES_HEADING.fullmatch(names[0]):
+        if len(names) == width - 1 and _lacks_corner(names, used, rows):
             return ["", *names]
         if len(names) == width:
             # A factor's name over the variables' names means that a column has gone missing.
             return None if named and _begins_with_factor(names) else names
     return None
+
+
+def _lacks_corner(names: list[str], used: list[int], rows: list[Row]) -> bool:
+    """Whether a header is a cell short because it has none above the names, as R writes it."""
+    first = [cell for row in rows for cell in row.cells[used[0] : used[0] + 1]]
+    could_name = _is_named(rows, used[0]) or all(is_integer(c) or value_of(c) > 1 for c in first)
+    ends_in_text = not any(map(is_number, (row.filled[-1] for row in rows)))
+    return could_name and not ends_in_text and not words.NAMES_HEADING.fullmatch(names[0])
 
 
 def _begins_with_factor(names: list[str]) -> bool:
@@ -166,8 +176,7 @@ def _fit_delimited(
 ) -> tuple[list[str] | None, list[int]]:
     cells = [header.cells[0].removeprefix("# "), *header.cells[1:]]
     headed = [i for i, cell in enumerate(cells) if cell]
-    # R's write.table leaves out the cell above the names.
-    if [i + 1 for i in headed] == used[1:] and not words.NAMES_HEADING.fullmatch(header.filled[0]):
+    if [i + 1 for i in headed] == used[1:] and _lacks_corner(header.filled, used, rows):
         return ["", *(cells[i] for i in headed)], used
     unnamed = set(used[1:]) - set(headed)
     if not headed or headed[-1] < used[0] or not all(_is_named(rows, i) for i in unnamed):

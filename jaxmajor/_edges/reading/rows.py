@@ -7,8 +7,8 @@ from typing import NamedTuple
 from jaxmajor._edges.reading import words
 from jaxmajor._edges.reading.cells import count_loadings, is_fraction, is_value, resembles_fraction
 
-_RULE = re.compile(r"[-=_+|:\s\u2500-\u257f]*")
-_STROKE = re.compile(r"[-=_\u2500-\u257f]{3}|:-|-:")
+_RULE = re.compile(r"[-=_+|:\s\u2500-\u257f]*|```\w*")
+_STROKE = re.compile(r"[-=_`\u2500-\u257f]{3}|:-|-:")
 _WORD = re.compile(r"[^\W\d]{2,}")
 
 

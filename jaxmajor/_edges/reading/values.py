@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmajor._base.messages import brief
 from jaxmajor._base.types import Floats
-from jaxmajor._edges.reading.cells import is_missing, spelling
+from jaxmajor._edges.reading.cells import count_loadings, is_missing, spelling
 from jaxmajor._edges.reading.options import Options
 from jaxmajor._edges.reading.rows import Row
 
@@ -50,6 +50,11 @@ def _decimal_mark(rows: list[Row], numbers: list[list[str | None]]) -> str:
 
 
 def _blank(row: Row, cell: str, blank: float | None) -> float:
+    if count_loadings(cell) > 1:
+        raise ValueError(
+            f"line {row.line}: {brief(cell)} is several numbers in one cell; "
+            "use one separator throughout, and name it, as in separator=':'"
+        )
     if not is_missing(cell):
         raise ValueError(
             f"line {row.line}: {brief(cell)} is not a number; correct it, "
