@@ -132,6 +132,9 @@ LAYOUTS = {
     "R loadings": (R_PRINT,),
     "R Markdown": ("".join(f"## {line}\n" for line in R_PRINT.splitlines()),),
     "factanal": (FACTANAL,),
+    "prcomp": (
+        f"Standard deviations (1, .., p=2):\n[1] 2.1 1.2\n\nRotation (n x k) = (8 x 2):\n{ALIGNED}",
+    ),
     "wrapped": (f"{'F1':>22}\n{body('{n:14} {a:7.3f}')}{'F2':>22}\n{body('{n:14} {b:7.3f}')}",),
     "pandas print": (FRAME.set_axis(SPACED).to_string(), SPACED),
     "pandas print, defaults": (pd.DataFrame(A).to_string(), UNNAMED),
@@ -282,6 +285,7 @@ WITH_INDEX = np.c_[np.arange(1, 9), A]
 AMBIGUOUS = {
     "0,1": ("0,1\n" + body("{a},{b}"), "line 1: '0 1' could name", {"header": True}, A),
     "0,1 as loadings": ("0,1\n" + body("{a},{b}"), "header=False", {"header": False}, [[0, 1], *A]),
+    "0 1 under a title": ("My study\n0 1\n" + body("{a} {b}"), "line 2", {"header": True}, A),
     "years": ("2019,2021\n" + body("{a},{b}"), "header=True", {"header": True}, A),
     "codes": (body("{i}0,{a},{b}"), r"column 1 \(10, 20, 30", {"row_names": True}, A),
     "decimal codes": (body("1.{i},{a},{b}"), "row_names=True", {"row_names": True}, A),
@@ -347,6 +351,9 @@ REFUSALS = {
     "text in the first row": (ROWS.replace("0.83", "0.83a"), "line 1: '0.83a' is not a number"),
     "text in the last row": (CSV.replace("0.333", "#REF!"), "line 9: '#REF!' is not a number"),
     "text in the first factor": (body("{a},{b}").replace("0.818", "x"), "line 2: 'x' is not a"),
+    "first row of text": (CSV.replace("0.83,-0.396", "x,y"), "line 2: 'x' is not a number"),
+    "spoilt whole numbers": ("F1,F2\n0,?\n" + body("{a},{b}"), r"line 2: '\?' is not a number"),
+    "spoilt under a title": ("My study\nx,0.1\n" + body("{a},{b}"), "line 2: 'x' is not a"),
     "spoilt factor": (",F1,F2\n" + body("{n},{a},#REF!"), "line 2: '#REF!' is not a number"),
     "superscript": (CSV.replace("0.83", "0.83²"), "line 2: '0.83²' is not a number"),
     "brackets": (CSV.replace("-0.396", "(0.396)"), r"line 2: '\(0.396\)' is not a number"),

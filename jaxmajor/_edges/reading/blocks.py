@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxmajor._edges.reading import words
 from jaxmajor._edges.reading.cells import counts_up, is_fraction, is_number, is_value
-from jaxmajor._edges.reading.rows import Row, has_fractions, holds_numbers
+from jaxmajor._edges.reading.rows import Row, has_fractions, holds_numbers, is_spread
 
 
 class Block(NamedTuple):
@@ -14,7 +14,7 @@ class Block(NamedTuple):
 
     @property
     def span(self) -> tuple[int, int]:
-        headed = self.above and len(self.above[-1].filled) > 1
+        headed = self.above and is_spread(self.above[-1])
         return (self.above[-1] if headed else self.rows[0]).line, self.rows[-1].line
 
 
@@ -44,14 +44,13 @@ def _numbers_more_columns(row: Row) -> bool:
 
 def _may_be_variable(row: Row, table: list[Row], before_numbers: bool) -> bool:
     """Whether a line without numbers could be a variable whose loadings are all blank."""
-    like_header = len(row.filled) > 1 or (row.spaced or "").startswith("  ")
-    if row.after_gap or (before_numbers and like_header):
+    if row.after_gap or (before_numbers and is_spread(row)):
         return False
     if words.NOTE.match(row.text) or _title_kind(row):
         return False
     names = [other.filled[0] for other in table[-100:] if not is_value(other.filled[0])]
     if not names:
-        return len(row.filled) > 1 and len(row.filled) == len(table[-1].filled)
+        return len(row.filled) == len(table[-1].filled) > 1 or is_number(row.text.split()[0])
     if any(mark in row.text and mark not in "".join(names) for mark in ":="):
         return False
     longest = max(len(name.split()) for name in names)
@@ -59,7 +58,7 @@ def _may_be_variable(row: Row, table: list[Row], before_numbers: bool) -> bool:
 
 
 def _title_kind(row: Row) -> str | None:
-    if words.LOADINGS_TITLE.search(row.filled[0]):
+    if words.LOADINGS_TITLE.search(row.text if row.spaced else row.filled[0]):
         return "loadings"
     return "other" if words.OTHER_TITLE.match(row.text) else None
 
@@ -88,7 +87,7 @@ def _names(block: Block) -> set[str]:
 
 def _without_remarks(blocks: list[Block]) -> list[Block]:
     """Without lines such as "N, 305" above the header or below the table."""
-    if any(has_fractions(block.rows) for block in blocks):
+    if any(_most(block) > 1 for block in blocks):
         blocks = [b for b in blocks if has_fractions(b.rows) or _most(b, fractions=False) > 1]
     while len(blocks) > 1 and _most(blocks[0]) < 2 <= _most(blocks[1]):
         if _has_heading(blocks[0]) or not _has_heading(blocks[1]):

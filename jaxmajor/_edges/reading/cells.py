@@ -62,6 +62,10 @@ def resembles_fraction(cell: str) -> bool:
     return is_fraction(cell) or (len(cell) <= _LONGEST and bool(_DECORATED.fullmatch(cell)))
 
 
+def mostly_small_fractions(cells: list[str]) -> bool:
+    return 2 * sum(is_fraction(cell) and abs(value_of(cell)) < 1 for cell in cells) >= len(cells)
+
+
 def count_loadings(text: str) -> int:
     """How many numbers such as 0.45 or .45 a text has, wherever they stand."""
     return len(_LOADING.findall(text))

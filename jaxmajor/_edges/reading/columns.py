@@ -11,6 +11,7 @@ from jaxmajor._edges.reading.cells import (
     is_integer,
     is_number,
     is_value,
+    mostly_small_fractions,
     resembles_fraction,
     value_of,
 )
@@ -83,7 +84,7 @@ def _names_rows(grid: Grid, index: int) -> bool:
     if len(grid.rows[0].cells) == 1:
         return False
     if heading is not None and (not heading or words.NAMES_HEADING.fullmatch(heading)):
-        if all(is_fraction(cell) and abs(value_of(cell)) < 1 for cell in cells):
+        if mostly_small_fractions(cells):
             raise _ambiguous(grid, index)
         return True
     if _is_text(cells):

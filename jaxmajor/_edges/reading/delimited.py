@@ -50,7 +50,9 @@ def _likeliest_separator(lines: list[str]) -> str:
         split = (line.split(None if separator == " " else separator) for line in sample)
         if separator == ",":
             split = (next(csv.reader([line], skipinitialspace=True)) for line in sample)
-        return sum(wanted(cell.strip(' \t"')) for row in split if len(row) > 1 for cell in row)
+        return sum(
+            wanted(cell.strip(' \t"').rstrip(".")) for row in split if len(row) > 1 for cell in row
+        )
 
     for wanted in (is_fraction, is_number):
         scores: dict[str, float] = {s: freed(s, wanted) for s in _SEPARATORS}

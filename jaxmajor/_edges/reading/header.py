@@ -6,9 +6,16 @@ from typing import NamedTuple
 from jaxmajor._base.messages import brief, counted
 from jaxmajor._edges.reading import words
 from jaxmajor._edges.reading.blocks import Block
-from jaxmajor._edges.reading.cells import counts_up, is_integer, is_number, is_value, value_of
+from jaxmajor._edges.reading.cells import (
+    counts_up,
+    is_integer,
+    is_number,
+    is_value,
+    mostly_small_fractions,
+    value_of,
+)
 from jaxmajor._edges.reading.limits import check_cells
-from jaxmajor._edges.reading.rows import Row, has_fractions
+from jaxmajor._edges.reading.rows import Row, has_fractions, is_spread
 
 
 class Grid(NamedTuple):
@@ -25,14 +32,21 @@ def as_grid(block: Block, has_header: bool | None) -> Grid:
     first, *rest = block.rows
     if has_header is False:
         return _grid(None, block.rows)
-    if rest and _numbers_the_columns(first, rest):
+    if rest and (_numbers_the_columns(first, rest) or _is_short_count(first, rest)):
         return _headed(first, rest)
     grid = _under_text(block)
-    if grid is not None:
+    if grid is not None and not _could_be_title(block.above[-1]):
+        return grid
+    if has_header and grid is not None and has_fractions([first]):
         return grid
     if rest and (has_header or _is_numeric_header(first, rest)):
         return _headed(first, rest)
-    return _grid(None, block.rows)
+    return grid or _grid(None, block.rows)
+
+
+def _could_be_title(row: Row) -> bool:
+    """Whether its words may match the columns by chance."""
+    return len(row.cells) == 1 and words.stem(row.text) is None
 
 
 def _numbers(row: Row) -> list[str]:
@@ -42,13 +56,16 @@ def _numbers(row: Row) -> list[str]:
 def _numbers_the_columns(row: Row, rest: list[Row]) -> bool:
     """Whether whole numbers stand where no variable is named, as in pandas' ",0,1"."""
     numbers = _numbers(row)
-    if not numbers or not (all(map(is_integer, numbers)) or counts_up(numbers)):
-        return False
     if len(numbers) < len(row.filled):
         return counts_up(numbers) and bool(words.NAMES_HEADING.fullmatch(row.filled[0]))
-    if all(other.indent < row.indent for other in rest):
-        return True
-    return counts_up(numbers) and all(len(other.filled) > len(numbers) for other in rest)
+    whole = all(map(is_integer, numbers)) or counts_up(numbers)
+    return whole and all(other.indent < row.indent for other in rest)
+
+
+def _is_short_count(row: Row, rest: list[Row]) -> bool:
+    """Whether it numbers all the columns but an index. An index with blanks ends in one."""
+    short = all(len(other.filled) > len(row.filled) for other in rest)
+    return short and counts_up(row.filled) and bool(row.cells[-1])
 
 
 def _is_numeric_header(row: Row, rest: list[Row]) -> bool:
@@ -75,7 +92,9 @@ def _under_text(block: Block) -> Grid | None:
     unheaded = _grid(None, block.rows)
     for i in reversed(range(len(block.above))):
         row, between = block.above[i], block.above[i + 1 :]
-        if len(row.filled) > 1 and not words.NOTE.match(row.text.removeprefix("# ")):
+        if i and _is_spoilt_row(row, block.above[i - 1]):
+            continue
+        if is_spread(row) and not words.NOTE.match(row.text.removeprefix("# ")):
             # Names alone on their lines are variables whose loadings are all blank.
             blanks = [other for other in between if not _is_caption(other)]
             grid = _grid(row, blanks + block.rows)
@@ -90,6 +109,13 @@ def _under_text(block: Block) -> Grid | None:
     return None
 
 
+def _is_spoilt_row(row: Row, above: Row) -> bool:
+    """Whether a variable with text for loadings stands under the true header."""
+    named = row.indent == 0 and not words.NAMES_HEADING.fullmatch(row.filled[0])
+    factors = words.name_factors(above.filled) or bool(above.indent and words.stem(above.text))
+    return named and factors and not row.after_gap and not words.name_factors(row.filled)
+
+
 def _is_caption(row: Row) -> bool:
     text = row.text
     return bool(words.NAMES_HEADING.fullmatch(text) or words.NOTE.match(text))
@@ -97,7 +123,7 @@ def _is_caption(row: Row) -> bool:
 
 def _spans(row: Row, grid: Grid) -> bool:
     """Whether it has too many cells to be a title with a comma, or a heading over a header."""
-    return len(row.filled) >= len(grid.rows[0].cells) - 1
+    return len(row.filled) >= max(2, len(grid.rows[0].cells) - 1)
 
 
 def _headed(header: Row, rows: list[Row]) -> Grid:
@@ -131,7 +157,8 @@ def _grid(header: Row | None, rows: list[Row]) -> Grid:
 
 
 def _is_named(rows: list[Row], column: int) -> bool:
-    return any(not is_value(cell) for row in rows for cell in row.cells[column : column + 1])
+    cells = [cell for row in rows for cell in row.cells[column : column + 1]]
+    return not all(map(is_value, cells)) and not mostly_small_fractions(cells)
 
 
 def _select(row: Row, used: list[int]) -> Row:

@@ -9,6 +9,7 @@ from jaxmajor._edges.reading.cells import count_loadings, is_fraction, is_value,
 
 _RULE = re.compile(r"[-=_+|:\s\u2500-\u257f]*|```\w*")
 _STROKE = re.compile(r"[-=_`\u2500-\u257f]{3}|:-|-:")
+_TRACE = re.compile(r"-?[01]|\.\.+|\?+|#[A-Z/0]+[!?]")
 _WORD = re.compile(r"[^\W\d]{2,}")
 
 
@@ -44,6 +45,11 @@ def without_empty(rows: Iterable[Row]) -> list[Row]:
     return kept
 
 
+def is_spread(row: Row) -> bool:
+    """Whether its text stands over the columns, as a header's does and a title's does not."""
+    return len(row.filled) > 1 or row.indent > 0 or (row.spaced or "").startswith("  ")
+
+
 def is_rule(text: str) -> bool:
     return bool(_RULE.fullmatch(text) and _STROKE.search(text))
 
@@ -55,12 +61,21 @@ def holds_numbers(row: Row) -> bool:
         return True
     if words.NOTE.match(first):
         return False
-    return any(map(resembles_fraction, row.filled)) or is_mostly_loadings(row.text)
+    # Loadings of exactly 0 or 1 have no decimal mark to give them away.
+    cells = row.text.split() if row.spaced and not words.stem(row.text) else row.filled
+    if "-1" in cells or 2 * sum(bool(_TRACE.fullmatch(cell)) for cell in cells) >= len(cells):
+        return True
+    return any(map(resembles_fraction, row.filled)) or _has_loadings_in(row.text)
 
 
-def is_mostly_loadings(text: str) -> bool:
+def _has_loadings_in(text: str) -> bool:
+    """Whether it is a row that did not split, and not a sentence that mentions a number."""
     loadings = count_loadings(text)
-    return loadings > 0 and 2 * loadings >= len(_WORD.findall(text)) and "=" not in text
+    if not loadings or "=" in text:
+        return False
+    *start, last = text.split()
+    spoilt_end = bool(start) and is_fraction(start[-1]) and not _WORD.search(last)
+    return spoilt_end or 2 * loadings >= len(_WORD.findall(text))
 
 
 def has_fractions(rows: Iterable[Row]) -> bool:

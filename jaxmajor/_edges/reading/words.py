@@ -32,11 +32,13 @@ NOTE = _pattern(
     r"(extraction|rotation) method|(extraktions|rotations)methode|rotation converged",
     r"[a-d]\.? \d+ \w+ ext|\*+ ?p\b|# |\[\d+ rows x",
 )
-LOADINGS_TITLE = _pattern(r"loading|ladung|(factor|component|pattern|structure) matrix")
+LOADINGS_TITLE = _pattern(
+    r"loading|ladung|(factor|component|pattern|structure) matrix|^rotation \(n x k\)"
+)
 OTHER_TITLE = _pattern(
     r"(with )?(inter-?)?(factor|component)? ?(correlation|transformation|score|rotation matrix)",
     r"uniquenesses|communalities|phi\b|rotating matrix|total variance explained",
-    r"kmo and|goodness.of.fit|descriptive statistics|\$rotmat",
+    r"kmo and|goodness.of.fit|descriptive statistics|standard deviations|\$rotmat",
 )
 OBLIQUE = _pattern(
     # psych and Stata put "loadings (pattern matrix)" above orthogonal solutions too.
