@@ -124,6 +124,13 @@ def test_matrices_of_whole_numbers(row, header, tmp_path):
     assert_array_equal(matrix, [cells] * 8)
 
 
+@pytest.mark.parametrize("free", ["", "NA"])
+def test_a_bare_target_with_free_cells(free, tmp_path):
+    (tmp_path / "t.csv").write_text(f"{free},0\n" * 4 + f"0,{free}\n" * 4)
+    matrix = params.as_params([("target", str(tmp_path / "t.csv"))], HARMAN)["target"]
+    assert_array_equal(matrix, [[np.nan, 0]] * 4 + [[0, np.nan]] * 4)
+
+
 def test_a_criterion_from_a_file(run):
     Path("mine.py").write_text(CUBIMAX)
     outcome = run("rotate harman.csv --criterion mine.py:cubimax --param scale=2 --maximize --json")

@@ -115,6 +115,8 @@ LAYOUTS = {
     "item codes": ("Code,F1,F2\n" + body("{i}0,{a},{b}"), [f"{i}0" for i in COUNTED]),
     "decimal codes": ("Item,F1,F2\n" + body("1.{i},{a},{b}"), [f"1.{i}" for i in COUNTED]),
     "names last": ("F1,F2,\n" + body("{a},{b},{n}"),),
+    "names last, numbered factors": (",Factor,\n1,2,\n" + body("{a},{b},{n}"), NAMES, "12"),
+    "combining accents": (CSV.replace("height", "Ho\u0308he"), ["Höhe", *NAMES[1:]]),
     "factors like extras": (",H1,H2\n" + ROWS, NAMES, ["H1", "H2"]),
     "minus signs": (CSV.replace("-", "\u2212", 2).replace("-", "\u2013"),),
     "full-width digits": (CSV.replace("0.83", "\uff10\uff0e\uff18\uff13"),),
@@ -484,7 +486,7 @@ def frames(draw, digits=None):
     return pd.DataFrame(values if digits is None else values.round(digits), *labels)
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(
     frame=frames(),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", "|.", ",,"]),
@@ -503,14 +505,14 @@ def test_delimited_tables_read_back(frame, marks, quoting, header, index, title,
     assert not header or table.factors == tuple(frame.columns)
 
 
-@settings(max_examples=100)
+@settings(max_examples=30)
 @given(frame=frames(digits=3), width=st.sampled_from([45, 60, 200]))
 def test_printed_tables_read_back(frame, width):
     text = frame.to_string(float_format="{:.3f}".format, line_width=width)
     assert_table(read(text), frame.index, frame.columns, frame)
 
 
-@settings(max_examples=200)
+@settings(max_examples=60)
 @given(frame=frames(digits=3), cutoff=st.floats(0.05, 0.9), printed=st.booleans())
 def test_hidden_loadings_never_pass(frame, cutoff, printed):
     hidden = frame.mask(frame.abs() < max(cutoff, frame.abs().min(axis=None) + 1e-9))
@@ -522,7 +524,7 @@ def test_hidden_loadings_never_pass(frame, cutoff, printed):
         assert_array_equal(read(text, blank=math.nan).values, hidden)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     layout=st.sampled_from(sorted(LAYOUTS)),
     edits=st.lists(

@@ -93,7 +93,7 @@ def _follows_name(line: _Line) -> bool:
         return False
     first = line.values[0]
     close = first.start == line.name[-1].end + 1
-    return close and first.text[0].isdigit() and (first.text.isdigit() or first.text[0] != "0")
+    return close and first.text[:1].isdigit() and (first.text.isdigit() or first.text[0] != "0")
 
 
 def _settle_names(lines: list[_Line]) -> list[_Line]:

@@ -59,7 +59,8 @@ def _numbers_the_columns(row: Row, rest: list[Row]) -> bool:
     if len(numbers) < len(row.filled):
         return counts_up(numbers) and bool(words.NAMES_HEADING.fullmatch(row.filled[0]))
     whole = all(map(is_integer, numbers)) or counts_up(numbers)
-    return whole and all(other.indent < row.indent for other in rest)
+    names_last = not any(is_value(other.filled[-1]) for other in rest)
+    return whole and (names_last or all(other.indent < row.indent for other in rest))
 
 
 def _is_short_count(row: Row, rest: list[Row]) -> bool:
@@ -178,7 +179,7 @@ def _fit_spaced(header: Row, used: list[int], rows: list[Row]) -> list[str] | No
     if named and len(tokens) > width and words.name_factors(tokens[1 - width :]):
         readings.insert(2, [" ".join(tokens[: 1 - width]), *tokens[1 - width :]])
     for names in readings:
-        if len(names) == width - 1 and _lacks_corner(names, used, rows):
+        if names and len(names) == width - 1 and _lacks_corner(names, used, rows):
             return ["", *names]
         if len(names) == width:
             # A factor's name over the variables' names means that a column has gone missing.

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
@@ -93,7 +94,10 @@ def _labels(names: list[str] | None) -> list[str] | None:
     """None for what R and pandas print in place of names."""
     if names is None or all(map(_R_PLACEHOLDER.fullmatch, names)):
         return None
-    return None if names == list(map(str, range(len(names)))) else list(map(unescape, names))
+    if names == list(map(str, range(len(names)))):
+        return None
+    # Systems store accents in two ways, and names that look the same should be equal.
+    return [unicodedata.normalize("NFC", unescape(name)) for name in names]
 
 
 def _notices(table: Table, text: list[Row]) -> list[str]:
