@@ -3,6 +3,7 @@
 from jaxmajor import criteria, datasets, plot, solvers
 from jaxmajor._base.loadings import Loadings
 from jaxmajor._base.messages import ConvergenceWarning
+from jaxmajor._edges.reading import read_loadings
 from jaxmajor._manifolds import Oblique, Orthogonal, Sphere, Stiefel
 from jaxmajor._problems.objective import maximize, minimize
 from jaxmajor._problems.rotation.aligning import align, congruence
@@ -40,6 +41,7 @@ __all__ = [
     "minimize",
     "plot",
     "promax",
+    "read_loadings",
     "rotate",
     "rotate_many",
     "solve",

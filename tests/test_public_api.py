@@ -9,7 +9,18 @@ from pathlib import Path
 import jaxmajor as jm
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
-LAYERS = "_base _manifolds solvers _search criteria datasets _problems _studies _edges plot".split()
+LAYERS = [
+    "_base",
+    "_manifolds",
+    "solvers",
+    "_search",
+    "criteria",
+    "datasets",
+    "_problems",
+    "_studies",
+    "_edges",
+    "plot",
+]
 
 
 def signature(function):

@@ -9,7 +9,7 @@ from jaxmajor._base.checks import as_array, as_integer
 from jaxmajor._base.types import ArrayLike, Floats
 from jaxmajor._edges.plots.axes import axes, literal, literals, require
 from jaxmajor._problems.rotation.catalog import choose_criterion
-from jaxmajor._problems.rotation.inputs import Labels, labels_of
+from jaxmajor._problems.rotation.inputs import Labels, labels_of, without_names
 from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
 from jaxmajor._problems.rotation.results import SALIENT, Rotated
 from jaxmajor._studies.sweeping import Sweep
@@ -103,5 +103,5 @@ def _oblique_turns(A: Floats, T: Floats, j: int, k: int) -> tuple[Floats, Floats
 def _matrix(fit: ArrayLike) -> tuple[Floats, Labels]:
     if isinstance(fit, Rotated):
         return as_array("fit", fit.loadings, 2), Labels(fit.variables, fit.factors)
-    L = as_array("fit", fit, 2)
+    L = as_array("fit", without_names(fit), 2)
     return L, labels_of(fit, *L.shape)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmajor._base.checks import as_array
 from jaxmajor._base.types import ArrayLike, Floats, Ints
+from jaxmajor._problems.rotation.inputs import without_names
 from jaxmajor._problems.rotation.results import Rotated
 
 
@@ -57,7 +58,9 @@ def align(loadings: ArrayLike, reference: ArrayLike) -> Alignment:
 
 
 def as_pattern(name: str, given: ArrayLike, *ranks: int) -> Floats:
-    return as_array(name, given.loadings if isinstance(given, Rotated) else given, *ranks)
+    return as_array(
+        name, given.loadings if isinstance(given, Rotated) else without_names(given), *ranks
+    )
 
 
 def as_reference(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Floats:

@@ -14,6 +14,7 @@ from jaxmajor._base import checks
 from jaxmajor._base.messages import brief, unknown
 from jaxmajor._base.types import Floats
 from jaxmajor._problems.objective import function_name
+from jaxmajor._problems.rotation.inputs import without_names
 from jaxmajor._search import UserFunction
 from jaxmajor._search.task import prepare
 
@@ -149,7 +150,7 @@ def _check_use(name: str, oblique: bool | None, factors: int) -> None:
 def _check_value(key: str, value: Any, shape: tuple[int, ...]) -> Any:
     name = f"params[{key!r}]"
     if key in ("target", "weights"):
-        matrix = checks.as_array(name, value, 2, allow_nan=key == "target")
+        matrix = checks.as_array(name, without_names(value), 2, allow_nan=key == "target")
         if matrix.shape != shape:
             raise ValueError(
                 f"{name} has shape {matrix.shape}; it must be {shape}, as the loadings"
