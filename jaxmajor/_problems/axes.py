@@ -2,17 +2,8 @@
 
 import numpy as np
 
+from jaxmajor._base.signs import TIE, leading_signs
 from jaxmajor._base.types import Floats, Ints
-
-TIE = 1e-6
-"""Relative differences below this could be the solver's error, so they decide nothing."""
-
-
-def leading_signs(X: Floats) -> Floats:
-    """The sign of each column's largest entry, or of the first of its largest."""
-    sizes = np.abs(X)
-    leader = np.argmax(sizes >= (1 - 10 * TIE) * sizes.max(axis=0), axis=0)
-    return np.where(X[leader, np.arange(X.shape[1])] < 0, -1.0, 1.0)
 
 
 def by_falling(keys: Floats, sizes: Floats, X: Floats) -> Floats:

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from jaxmajor._base.checks import as_array, as_integer, numbered
 from jaxmajor._base.report import Table, matrix_table
+from jaxmajor._base.signs import TIE
 from jaxmajor._base.types import ArrayLike, Floats, record
 from jaxmajor._manifolds import Grassmann
 from jaxmajor._problems import axes
@@ -136,5 +137,5 @@ def _principal_axes(M: Floats) -> tuple[Floats, Floats]:
 def _arranged(Y: Floats, X: Floats) -> Floats:
     sizes, turn = _principal_axes(X.T @ Y @ X)
     # Sizes tie in pairs whenever Y is skew-symmetric.
-    families = np.cumsum(-np.diff(sizes, prepend=sizes[0]) > axes.TIE * sizes[0])
+    families = np.cumsum(-np.diff(sizes, prepend=sizes[0]) > TIE * sizes[0])
     return axes.settled_within(families, X @ turn)

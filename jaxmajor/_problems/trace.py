@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxmajor._base.checks import as_array
 from jaxmajor._base.matrices import as_square_stack
 from jaxmajor._base.messages import counted
+from jaxmajor._base.signs import leading_signs
 from jaxmajor._base.types import ArrayLike, Floats, Ints
 from jaxmajor._manifolds import Stiefel
 from jaxmajor._problems import axes
@@ -113,7 +114,7 @@ def _arranged(A: Floats, C: Floats, stack: Floats) -> Floats:
     def arranged(X: Floats) -> Floats:
         rest = X - X @ V @ V.T
         if not A.any():  # Then the rest, as a whole, has a free sign too.
-            rest *= axes.leading_signs(rest.reshape(-1, 1))
+            rest *= leading_signs(rest.reshape(-1, 1))
         return rest + axes.settled_within(families, X @ V) @ V.T
 
     return np.stack([arranged(X) for X in stack])

@@ -69,7 +69,7 @@ def _exact_squares(matrices: Floats, B: Floats) -> float:
 
 def log_det(matrices: Floats, weights: Floats) -> Diagonalization:
     """log Phi = sum_i n_i (log det dg(B'A_i B) - log det A_i), for positive definite A_i."""
-    roots = np.linalg.cholesky(matrices).mT
+    roots = np.asarray(np.linalg.cholesky(matrices).mT, float)
     # Phi ignores the scale of each matrix, and at this one log det A_i is zero.
     roots /= np.exp(np.log(np.linalg.diagonal(roots)).mean(axis=1))[:, None, None]
     task = _task(
@@ -89,7 +89,7 @@ def _log_phi(B: Array, roots: Array, weights: Array) -> Array:
 
 def _exact_log_phi(roots: Floats, weights: Floats, B: Floats) -> float:
     """Phi_i is the product of 1 + explained / residual, each column regressed on the earlier."""
-    squares = np.linalg.qr(roots @ B, mode="r") ** 2
+    squares = np.square(np.linalg.qr(roots @ B, mode="r"))
     ratios = np.triu(squares, 1).sum(axis=1) / np.linalg.diagonal(squares)
     return float(weights @ np.log1p(ratios).sum(axis=1))
 
