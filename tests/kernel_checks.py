@@ -1,6 +1,9 @@
-"""What every closed-form kernel promises."""
+"""What the problems with closed-form kernels all promise."""
+
+import re
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -8,6 +11,13 @@ generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
 def orthogonal(rng, p):
     return np.linalg.qr(rng.normal(size=(p, p)))[0]
+
+
+def assert_refused(call, message, compilations):
+    before = compilations()
+    with pytest.raises((TypeError, ValueError), match=re.escape(message)):
+        call()
+    assert compilations() == before
 
 
 def assert_sound_kernel(solve, kernel):

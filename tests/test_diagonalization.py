@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-import re
 from functools import partial
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
-from kernel_checks import assert_sound_kernel, generators, orthogonal
+from kernel_checks import assert_refused, assert_sound_kernel, generators, orthogonal
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
@@ -232,7 +231,4 @@ REFUSALS = {
 
 @pytest.mark.parametrize("message", REFUSALS)
 def test_refusal_before_any_compilation(message, compilations):
-    before = compilations()
-    with pytest.raises((TypeError, ValueError), match=re.escape(message)):
-        REFUSALS[message]()
-    assert compilations() == before
+    assert_refused(REFUSALS[message], message, compilations)

@@ -1,13 +1,12 @@
 """DEDICOM, the trace class and the rotation kernels."""
 
-import re
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
-from kernel_checks import assert_sound_kernel, generators, orthogonal
+from kernel_checks import assert_refused, assert_sound_kernel, generators, orthogonal
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
@@ -193,7 +192,4 @@ REFUSALS = {
 
 @pytest.mark.parametrize("message", REFUSALS)
 def test_refusal_before_any_compilation(message, compilations):
-    before = compilations()
-    with pytest.raises((TypeError, ValueError), match=re.escape(message)):
-        REFUSALS[message]()
-    assert compilations() == before
+    assert_refused(REFUSALS[message], message, compilations)
