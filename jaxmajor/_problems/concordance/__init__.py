@@ -1,0 +1,1 @@
+"""Concordance analysis of several blocks of variables with one more (Nguyen Bac Van)."""

@@ -1,0 +1,141 @@
+"""The tables of a concordance analysis, checked and centred, and their metrics."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmajor._base.checks import as_array, as_choice, frame_labels, numbered
+from jaxmajor._base.definite import as_definite_matrix
+from jaxmajor._base.matrices import as_weights
+from jaxmajor._base.messages import brief
+from jaxmajor._base.types import ArrayLike, Floats
+
+
+class Side(NamedTuple):
+    """One block, or y."""
+
+    argument: str
+    """Its name in messages."""
+    variables: tuple[str, ...]
+    centred: Floats | None = None
+    weighted: Floats | None = None
+    """The centred rows times the roots of their weights. Both are None without raw data."""
+
+
+class Tables(NamedTuple):
+    names: tuple[str, ...]
+    sides: list[Side]
+    """The blocks, then y."""
+    cross_covariances: list[Floats]
+
+
+def from_data(blocks: Any, y: ArrayLike, weights: ArrayLike | None) -> Tables:
+    names, given = _named_parts("blocks", blocks)
+    given["y"] = y
+    arrays = {name: as_array(name, part, 2) for name, part in given.items() if name != "y"}
+    arrays["y"] = as_array("y", y, 1, 2)
+    n = len(arrays["y"])
+    _require_alike(given, arrays, axis=0, what="individuals")
+    shares = np.ones(n) if weights is None else as_weights("weights", weights, n, "individual")
+    shares = shares / shares.sum()
+    sides, weighted = [], []
+    for name, array in arrays.items():
+        # Subtracting a row first makes a constant variable exactly zero.
+        shifted = (array - array[0]).reshape(n, -1)
+        centred = shifted - shares @ shifted
+        weighted.append(np.sqrt(shares)[:, None] * centred)
+        variables = frame_labels(given[name])[1] or _unnamed(name, centred.shape[1])
+        sides.append(Side(name, variables, centred, weighted[-1]))
+    return Tables(names, sides, [X.T @ weighted[-1] for X in weighted[:-1]])
+
+
+def from_cross_covariances(matrices: Any) -> Tables:
+    names, given = _named_parts("cross_covariances", matrices)
+    arrays = {name: as_array(name, part, 2) for name, part in given.items()}
+    labels = _require_alike(given, arrays, axis=1, what="variables of y")
+    sides = [
+        Side(name, frame_labels(given[name])[0] or _unnamed(name, len(A)))
+        for name, A in arrays.items()
+    ]
+    blocks = list(arrays.values())
+    return Tables(names, [*sides, Side("y", labels or _unnamed("y", blocks[0].shape[1]))], blocks)
+
+
+def _unnamed(argument: str, count: int) -> tuple[str, ...]:
+    return numbered("Y" if argument == "y" else "V", count)
+
+
+def _named_parts(argument: str, given: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The blocks' names for display, and each block under its name for messages."""
+    if not isinstance(given, Mapping | list | tuple) and np.ndim(given) != 3:
+        return ("X1",), {argument: given}
+    if not len(given):
+        raise ValueError(f"{argument} is empty; pass at least one matrix")
+    parts = given if isinstance(given, Mapping) else dict(enumerate(given))
+    names = tuple(map(str, given)) if isinstance(given, Mapping) else numbered("X", len(parts))
+    return names, {f"{argument}[{key!r}]": part for key, part in parts.items()}
+
+
+def _require_alike(
+    given: dict[str, Any], arrays: dict[str, Floats], axis: int, what: str
+) -> tuple[str, ...] | None:
+    """All must agree along the axis, in length and in any labels, which are returned."""
+    unit, first = ("rows", "columns")[axis], next(iter(arrays))
+    remedy = f"all must hold the same {what}, in the same order"
+    labels = {name: own for name, part in given.items() if (own := frame_labels(part)[axis])}
+    known = next(iter(labels), "")
+    for name, array in arrays.items():
+        if array.shape[axis] != arrays[first].shape[axis]:
+            raise ValueError(
+                f"{name} has {array.shape[axis]} {unit}, but {first} has "
+                f"{arrays[first].shape[axis]}; {remedy}"
+            )
+        if name in labels and labels[name] != labels[known]:
+            raise ValueError(f"the {unit} of {name} and {known} have different labels; {remedy}")
+    return labels.get(known)
+
+
+def metric_roots(metrics: Any, sides: Sequence[Side]) -> list[Floats]:
+    """For each side, an L whose L L' is its metric."""
+    if isinstance(metrics, str):
+        return [_root("metrics", metrics, side) for side in sides]
+    listed = isinstance(metrics, list | tuple) or np.ndim(metrics) == 3
+    if not listed or len(metrics) != len(sides):
+        raise ValueError(
+            f"metrics must be 'identity', 'mahalanobis' or a list of {len(sides)}, one for each "
+            f"block and then one for y, not {brief(metrics)}"
+        )
+    return [_root(f"metrics[{i}]", metrics[i], side) for i, side in enumerate(sides)]
+
+
+def _root(name: str, metric: Any, side: Side) -> Floats:
+    order = len(side.variables)
+    if isinstance(metric, str):
+        identity = as_choice(name, metric, ("identity", "mahalanobis")) == "identity"
+        return np.eye(order) if identity else _mahalanobis_root(side)
+    M = as_definite_matrix(name, metric)
+    if len(M) != order:
+        raise ValueError(
+            f"{name} is of order {len(M)}, but {side.argument} has {order} variables; "
+            f"pass a {order} by {order} matrix"
+        )
+    return np.linalg.cholesky(M)
+
+
+def _mahalanobis_root(side: Side) -> Floats:
+    if side.weighted is None:
+        raise ValueError(
+            "the Mahalanobis metric needs raw data; with cross_covariances, "
+            "pass the inverse covariance matrices as metrics"
+        )
+    # R'R is the covariance matrix, found without squaring the data's condition number.
+    R = np.linalg.qr(side.weighted, mode="r")
+    spread = np.linalg.norm(R, axis=0)
+    rank = np.linalg.matrix_rank(R / np.where(spread > 0, spread, 1), rtol=1e-7)
+    if rank < len(spread):
+        raise ValueError(
+            f"{side.argument} has rank {rank} of {len(spread)} once centred, so it has no "
+            "Mahalanobis metric; drop constant or redundant variables, or use another metric"
+        )
+    return np.linalg.inv(R)

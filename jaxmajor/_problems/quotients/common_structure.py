@@ -1,0 +1,122 @@
+"""Turning the common structure of SCA-S towards a given simple pattern."""
+
+from typing import Unpack
+
+import numpy as np
+
+from jaxmajor._base.checks import as_array, numbered
+from jaxmajor._base.display import Displayed
+from jaxmajor._base.messages import warn
+from jaxmajor._base.report import Report, Table, matrix_table
+from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._problems.quotients.inputs import as_covariances
+from jaxmajor._problems.quotients.pencils import symmetric_part
+from jaxmajor._problems.quotients.quotient_sum import QuotientResult, solve_quotient_sum
+from jaxmajor._problems.quotients.simultaneous import standardized
+from jaxmajor._problems.quotients.sums import QuotientSum
+from jaxmajor._search import SearchOptions, takes_search_options
+
+
+@record
+class CommonStructureResult(Displayed):
+    """A common structure after rotation. Each component had a search of its own."""
+
+    structure: Floats
+    """The given structure times `rotation`."""
+    rotation: Floats
+    """Square, with columns of length one."""
+    weights: Floats
+    """For each group, the weights that give its components unit variance."""
+    structures: Floats
+    """For each group, the covariances of the variables with those components."""
+    searches: tuple[QuotientResult, ...]
+    """For each component, its runs and its local optima."""
+    variables: tuple[str, ...]
+    groups: tuple[str, ...]
+
+    @property
+    def value(self) -> float:
+        """The sum of squares of the salient entries of `structures`."""
+        return sum(search.value for search in self.searches)
+
+    @property
+    def converged(self) -> bool:
+        return all(search.converged for search in self.searches)
+
+    def _report(self) -> Report:
+        components = numbered("C", len(self.searches))
+        columns = {
+            "value": [search.value for search in self.searches],
+            "optima": [search.optima_found for search in self.searches],
+            "unseen": [search.unseen for search in self.searches],
+        }
+        tables = [
+            matrix_table("structure", self.structure, self.variables, components),
+            matrix_table("rotation", self.rotation, numbered("", len(components)), components),
+            Table("searches", components, columns, (".7g", "d", ".2g")),
+        ]
+        verdict = "converged" if self.converged else "NOT converged"
+        facts = [f"Maximised: value {self.value:.7g}, {verdict}"]
+        return Report("Rotation of a common structure", facts, tables)
+
+
+@takes_search_options
+def rotate_common_structure(
+    covariances: ArrayLike,
+    structure: ArrayLike,
+    salient: ArrayLike,
+    *,
+    groups: ArrayLike | None = None,
+    **options: Unpack[SearchOptions],
+) -> CommonStructureResult:
+    """Rotate an SCA-S solution obliquely, so that chosen variables mark each component.
+
+    Each component maximises its squared covariances with its salient variables, summed over
+    groups (Kiers 1995). The span, and so the explained variance, stays as it was. The search
+    options apply to each component, whose unknown is one column of the rotation.
+
+    Args:
+        covariances: What `simultaneous_components` was given: a positive definite matrix for
+            each group, usually of correlations, or with `groups` the raw data.
+        structure: Variables by components: its `basis` under `common="structure"`.
+        salient: Variables by components, 1 or True where a variable should mark a component.
+        groups: The group of each individual.
+    """
+    given = as_covariances("covariances", covariances, groups)
+    S = _check_structure(structure, len(given.variables))
+    marks = _check_salient(salient, S.shape)
+    weights = np.linalg.solve(given.matrices, S)
+    C, names = symmetric_part(S.T @ weights), numbered("C", S.shape[1])
+    problems = (QuotientSum(A=np.broadcast_to(S.T * mark @ S, C.shape), C=C) for mark in marks.T)
+    searches = tuple(solve_quotient_sum(problem, names, options) for problem in problems)
+
+    T = np.hstack([search.x for search in searches])
+    T *= np.where(np.sum(S @ T * marks, axis=0) < 0, -1, 1)
+    fields = standardized(weights @ T, given.matrices)
+    if np.linalg.eigvalsh(fields["weights"].mT @ fields["structures"]).min() < 1e-8:
+        warn("the rotated components are linearly dependent; make the columns of salient differ")
+    return CommonStructureResult(
+        structure=S @ T, rotation=T, searches=searches, **fields, **given.labels
+    )
+
+
+def _check_structure(structure: ArrayLike, variables: int) -> Floats:
+    S = as_array("structure", structure, 2)
+    if len(S) != variables:
+        raise ValueError(
+            f"structure has shape {S.shape}; pass one row for each of {variables} variables"
+        )
+    if np.linalg.matrix_rank(S, rtol=1e-7) < S.shape[1]:
+        raise ValueError("structure has linearly dependent columns; drop the redundant components")
+    return S
+
+
+def _check_salient(salient: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    marks = as_array("salient", salient, 2)
+    if marks.shape != shape:
+        raise ValueError(f"salient has shape {marks.shape}; pass that of structure, {shape}")
+    for row, column in np.argwhere((marks != 0) & (marks != 1)):
+        raise ValueError(f"salient[{row}, {column}] is {marks[row, column]:g}; use only 0 and 1")
+    for column in np.flatnonzero(~marks.any(axis=0)):
+        raise ValueError(f"salient[:, {column}] is all zero; mark at least one variable")
+    return marks

@@ -1,0 +1,152 @@
+"""Discriminant functions that several populations share."""
+
+from typing import Unpack
+
+import numpy as np
+
+from jaxmajor._base.checks import as_array, as_integer, numbered
+from jaxmajor._base.definite import as_definite_matrix
+from jaxmajor._base.matrices import as_labels
+from jaxmajor._base.report import Table, matrix_table
+from jaxmajor._base.types import ArrayLike, Floats, Ints, record
+from jaxmajor._problems.quotients import inputs
+from jaxmajor._problems.quotients.inputs import Covariances
+from jaxmajor._problems.quotients.pencils import eigenpairs
+from jaxmajor._problems.quotients.searching import search_quotients
+from jaxmajor._problems.quotients.sums import QuotientSum
+from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
+
+
+@record
+class _Discriminants(Solution):
+    weights: Floats
+    """Variables by functions, with orthonormal columns."""
+    ratios: Floats
+    """Populations by functions: variance between groups over that within. They sum to `value`."""
+    best_ratios: Floats
+    """What each population would reach with a function of its own."""
+    variables: tuple[str, ...]
+    populations: tuple[str, ...]
+
+    def _title(self) -> str:
+        return "Generalised discriminant analysis"
+
+    def _facts(self) -> list[str]:
+        shared, separate = self.ratios[:, 0].sum(), self.best_ratios.sum()
+        return [f"The first function reaches {shared:.5g}; one per population, {separate:.5g}"]
+
+    def _tables(self) -> list[Table]:
+        functions = numbered("D", self.weights.shape[1])
+        ratios = np.column_stack([self.ratios, self.best_ratios])
+        return [
+            matrix_table("weights", self.weights, self.variables, functions, formats=".4f"),
+            matrix_table("ratios", ratios, self.populations, [*functions, "best"], formats=".5g"),
+        ]
+
+
+@record
+class DiscriminantOptimum(_Discriminants, Optimum):
+    """A locally best set of discriminant functions."""
+
+
+@record
+class DiscriminantResult(_Discriminants, Result[DiscriminantOptimum]):
+    """The best shared discriminant functions that a search found."""
+
+
+@takes_search_options
+def generalized_discriminants(
+    between: ArrayLike,
+    within: ArrayLike | None = None,
+    *,
+    rank: int = 1,
+    groups: ArrayLike | None = None,
+    populations: ArrayLike | None = None,
+    **options: Unpack[SearchOptions],
+) -> DiscriminantResult:
+    """Find weights that separate the groups of several populations at once (Kiers 1995).
+
+    They maximise the sum, over populations k and functions x, of x'B_k x / x'W_k x. Several
+    functions have orthogonal weights, not uncorrelated scores, so they depend on the
+    variables' units, and differ from the classical ones even for one population.
+
+    Args:
+        between: Each population's between-group covariance matrix B_k, in a stack, list or
+            dict. With `groups`, the raw data: individuals by variables.
+        within: Each population's within-group covariance matrix W_k, positive definite.
+        rank: The number of functions.
+        groups: The group of each individual. B_k and W_k are then the sums of squares and
+            products between and within groups.
+        populations: The population of each individual. None puts all in one.
+
+    Example:
+        >>> import jaxmajor as jm
+        >>> iris = jm.datasets.iris()
+        >>> round(jm.generalized_discriminants(iris, groups=iris.groups).value, 4)
+        32.1919
+    """
+    if (within is None) == (groups is None) or (groups is None and populations is not None):
+        raise TypeError(
+            "pass either the matrices between and within, or raw data with groups= and "
+            "perhaps populations="
+        )
+    given, W = (
+        _from_matrices(between, within)
+        if groups is None
+        else _from_rows(between, groups, populations)
+    )
+    B = given.matrices
+    problem = QuotientSum(A=B, C=W, rank=as_integer("rank", rank, 1, B.shape[-1]), columnwise=True)
+
+    def present(found: Found, stack: Floats) -> DiscriminantResult:
+        return found.build(
+            DiscriminantResult,
+            DiscriminantOptimum,
+            {"weights": stack, "ratios": [problem.quotients(X).sum(axis=-1) for X in stack]},
+            best_ratios=eigenpairs(B, W)[0][:, -1],
+            variables=given.variables,
+            populations=given.groups,
+        )
+
+    return search_quotients(problem, options, present)
+
+
+def _from_matrices(between: ArrayLike, within: ArrayLike) -> tuple[Covariances, Floats]:
+    B = inputs.as_covariances("between", between, allow_singular=True, prefix="P")
+    W = inputs.as_covariances("within", within, prefix="P")
+    inputs.require_same_shape("within", W.matrices, "between", B.matrices)
+    unnamed = numbered("P", len(B.groups)), numbered("V", len(B.variables))
+    for own, other in ((W.groups, B.groups), (W.variables, B.variables)):
+        if own != other and own not in unnamed and other not in unnamed:
+            raise ValueError(
+                f"within is labelled {own}, but between {other}; give both in the same order"
+            )
+    return B, W.matrices
+
+
+def _from_rows(
+    given: ArrayLike, groups: ArrayLike, populations: ArrayLike | None
+) -> tuple[Covariances, Floats]:
+    data = as_array("the data", given, 2)
+    group = as_labels("groups", groups, len(data))[1]
+    labels = ["all"] * len(data) if populations is None else populations
+    names, population = as_labels("populations", labels, len(data))
+    pairs = [
+        _split_scatter(name, data[population == k], group[population == k])
+        for k, name in enumerate(names)
+    ]
+    B, W = np.stack(pairs, axis=1)
+    return Covariances(B, inputs.variable_names("the data", given, data.shape[1]), names), W
+
+
+def _split_scatter(population: str, rows: Floats, group: Ints) -> tuple[Floats, Floats]:
+    """The scatter between groups, and that within them."""
+    parts = [rows[group == g] for g in np.unique(group)]
+    if len(parts) < 2:
+        raise ValueError(
+            f"groups has one label only in population {population!r}, so there is nothing to "
+            "discriminate; each population needs at least two groups"
+        )
+    means = np.repeat([part.mean(axis=0) for part in parts], list(map(len, parts)), axis=0)
+    subject = f"the within-group matrix of population {population!r}"
+    return inputs.scatter(means), as_definite_matrix(subject, sum(map(inputs.scatter, parts)))

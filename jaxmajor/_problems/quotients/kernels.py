@@ -1,0 +1,53 @@
+"""Choosing the kernel for a sum of quotients, and preparing its matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmajor._base.types import Floats
+from jaxmajor._problems.quotients.pencils import eigenpairs
+from jaxmajor._problems.quotients.sums import QuotientSum
+from jaxmajor.solvers import _kiers
+
+MAX_SYSTEM = 4000
+"""The most unknowns in the dense linear system that each step for H1 solves."""
+_SAFETY = 1e-5
+"""The least eigenvalue of a shifted quotient, relative to its largest. It keeps the linear
+systems definite, in float32 too, where an A_k of low rank would make them singular."""
+
+
+def kiers_kernel(problem: QuotientSum, min_gain: float) -> _kiers.QuotientKernel:
+    common = {"C": problem.C, "rho": np.linalg.eigvalsh(problem.C)[:, -1], "min_gain": min_gain}
+    return (_with_squares if problem.squared else _without_squares)(problem, common)
+
+
+def _without_squares(problem: QuotientSum, common: dict[str, Any]) -> _kiers.QuotientKernel:
+    unknowns = problem.C.shape[-1] * problem.rank
+    if problem.of_span and unknowns > MAX_SYSTEM:
+        raise ValueError(
+            f"solver 'kiers' would solve for {unknowns:,} unknowns at every step, beyond its "
+            f"limit of {MAX_SYSTEM:,}; use solver='accelerated'"
+        )
+    alpha = _definite_shifts(problem.signed_A, problem.C)
+    A = problem.signed_A - alpha[:, None, None] * problem.C
+    several = _kiers.Span if problem.of_span else _kiers.Columns
+    kernel = _kiers.Vector if problem.rank == 1 else several
+    return kernel(A=A, shift=-problem.rank * alpha.sum(), **common)
+
+
+def _definite_shifts(A: Floats, C: Floats) -> Floats:
+    """alpha_k <= 0 that make A_k - alpha_k C_k definite. They add a constant to the sum."""
+    mu = eigenpairs(A, C)[0]
+    return np.minimum(0, mu[:, 0] - _SAFETY * np.abs(mu).max(axis=1))
+
+
+def _with_squares(problem: QuotientSum, common: dict[str, Any]) -> _kiers.QuotientKernel:
+    if not problem.maximize:
+        raise ValueError(
+            "solver 'kiers' has no update that minimises a sum with squared=True; "
+            "use solver='accelerated' or 'bsv', without min_gain"
+        )
+    if problem.rank == 1:
+        return _kiers.SquaredVector(A=problem.A, shift=0.0, **common)
+    kernel = _kiers.SquaredSpan if problem.of_span else _kiers.SquaredColumns
+    return kernel(A=problem.A, shift=0.0, spectrum_of_A=_kiers.spectrum(problem.A), **common)

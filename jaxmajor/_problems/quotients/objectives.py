@@ -1,0 +1,52 @@
+"""Kiers' functions, from products and sums alone. Rank one is a case of the columnwise ones."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmajor._manifolds import linalg
+
+
+def columns(X: Array, A: Array, C: Array) -> Array:
+    """h1 and h1 tilde."""
+    return jnp.sum(_diagonals(A, X) / _diagonals(C, X))
+
+
+def squared_columns(X: Array, A: Array, C: Array) -> Array:
+    """h2 and h2 tilde."""
+    return jnp.sum(_diagonals(A, X) ** 2 / _diagonals(C, X))
+
+
+def span(X: Array, A: Array, C: Array) -> Array:
+    """H1."""
+    return jnp.sum(_forms(A, X) * _definite_inverses(_forms(C, X)))
+
+
+def squared_span(X: Array, A: Array, C: Array) -> Array:
+    """H2."""
+    F = _forms(A, X)
+    return jnp.sum(F * (_definite_inverses(_forms(C, X)) @ F))
+
+
+def _diagonals(M: Array, X: Array) -> Array:
+    return jnp.sum(X * jnp.tensordot(M, X, 1), axis=1)
+
+
+def _forms(M: Array, X: Array) -> Array:
+    return jnp.einsum("ni,knj->kij", X, jnp.tensordot(M, X, 1))
+
+
+@jax.custom_jvp
+def _definite_inverses(S: Array) -> Array:
+    if S.shape[-1] > linalg._LARGEST_UNROLLED_INVERSE:
+        return jnp.linalg.inv(S)
+    # Sweeping keeps its digits only while no pivot is far above one.
+    shrink = jax.lax.rsqrt(jnp.sum(S * jnp.eye(S.shape[-1], dtype=S.dtype), axis=-1))
+    both = shrink[:, :, None] * shrink[:, None, :]
+    return both * jax.vmap(linalg._invert_positive_definite)(both * S)
+
+
+@_definite_inverses.defjvp
+def _definite_inverses_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverses = _definite_inverses(*primals)
+    return inverses, -inverses @ tangents[0] @ inverses

@@ -1,0 +1,21 @@
+"""The eigenproblem A z = mu C z, which solves a single quotient. It runs on the host."""
+
+import numpy as np
+
+from jaxmajor._base.types import Floats
+
+
+def symmetric_part(M: Floats) -> Floats:
+    return (M + M.mT) / 2
+
+
+def whitener(C: Floats) -> Floats:
+    """W with W'C W = I. Cholesky's accuracy does not depend on the variables' units."""
+    return np.linalg.inv(np.linalg.cholesky(C)).mT
+
+
+def eigenpairs(A: Floats, C: Floats) -> tuple[Floats, Floats]:
+    """The mu, rising, and the z of sym(A) z = mu C z, for one pair of matrices or a stack."""
+    W = whitener(C)
+    mu, vectors = np.linalg.eigh(symmetric_part(W.mT @ A @ W))
+    return mu, W @ vectors

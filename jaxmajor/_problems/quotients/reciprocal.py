@@ -1,0 +1,76 @@
+"""Reciprocal principal component analysis."""
+
+from typing import Unpack
+
+import numpy as np
+
+from jaxmajor._base.report import Table
+from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._problems.quotients.inputs import as_covariances
+from jaxmajor._problems.quotients.searching import search_quotients
+from jaxmajor._problems.quotients.sums import QuotientSum
+from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
+
+
+@record
+class _Reciprocal(Solution):
+    component: Floats
+    """A weight for each variable; the vector has length one."""
+    variances: Floats
+    """The component's variance in each group. Their reciprocals sum to `value`."""
+    variables: tuple[str, ...]
+    groups: tuple[str, ...]
+
+    def _title(self) -> str:
+        return "Reciprocal principal component"
+
+    def _facts(self) -> list[str]:
+        return [f"Harmonic mean of the variances: {1 / np.mean(1 / self.variances):.7g}"]
+
+    def _tables(self) -> list[Table]:
+        return [
+            Table("component", self.variables, {"weight": self.component}, ".4f"),
+            Table("variances", self.groups, {"variance": self.variances}, ".5g"),
+        ]
+
+
+@record
+class ReciprocalOptimum(_Reciprocal, Optimum):
+    """A locally best reciprocal component."""
+
+
+@record
+class ReciprocalResult(_Reciprocal, Result[ReciprocalOptimum]):
+    """The best reciprocal component that a search found."""
+
+
+@takes_search_options
+def reciprocal_pca(
+    covariances: ArrayLike, *, groups: ArrayLike | None = None, **options: Unpack[SearchOptions]
+) -> ReciprocalResult:
+    """Find the component whose variances in several groups have the largest harmonic mean.
+
+    It minimises sum_k 1 / x'S_k x over unit vectors x, so no group can be neglected for the
+    sake of another (Nierop 1993; Kiers 1995).
+
+    Args:
+        covariances: A positive definite matrix for each group, in a stack, list or dict.
+            With `groups`, the raw data: individuals by variables.
+        groups: The group of each individual.
+
+    Example:
+        >>> import jaxmajor as jm
+        >>> iris = jm.datasets.iris()
+        >>> jm.reciprocal_pca(iris, groups=iris.groups).groups
+        ('setosa', 'versicolor', 'virginica')
+    """
+    given = as_covariances("covariances", covariances, groups)
+    S = given.matrices
+    problem = QuotientSum(A=np.broadcast_to(np.eye(S.shape[-1]), S.shape), C=S, maximize=False)
+
+    def present(found: Found, stack: Floats) -> ReciprocalResult:
+        x = stack[..., 0]
+        fields = {"component": x, "variances": np.einsum("oi,kij,oj->ok", x, S, x)}
+        return found.build(ReciprocalResult, ReciprocalOptimum, fields, **given.labels)
+
+    return search_quotients(problem, options, present)

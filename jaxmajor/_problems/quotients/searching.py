@@ -1,0 +1,63 @@
+"""Handing a sum of quotients to the driver, and taking its answers back to the user's terms."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxmajor._base.types import Floats
+from jaxmajor._manifolds import Grassmann, Oblique, Stiefel
+from jaxmajor._manifolds.linalg import orthonormal_basis
+from jaxmajor._problems.quotients.arranging import arrange
+from jaxmajor._problems.quotients.kernels import kiers_kernel
+from jaxmajor._problems.quotients.sums import QuotientSum
+from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search
+from jaxmajor._search.options import check_options
+from jaxmajor._search.starts import nearest_points
+
+_R = TypeVar("_R")
+
+
+def search_quotients(
+    problem: QuotientSum,
+    options: SearchOptions,
+    present: Callable[[Found, Floats], _R],
+    min_gain: float = 0.0,
+) -> _R:
+    """`present` is also given the matrix of each optimum, stacked, in its canonical form."""
+    searched, start, W = problem, problem.rational_start(), None
+    if problem.coordinate_free:
+        W = problem.round_coordinates()
+        searched, start = problem.in_coordinates(W), orthonormal_basis(np.linalg.solve(W, start))
+        options = _with_starts_in_coordinates(W, options, problem.rank)
+
+    def in_own_terms(found: Found) -> _R:
+        stack = found.x if W is None else orthonormal_basis(W @ found.x)
+        return present(found, np.stack([arrange(problem, X) for X in stack]))
+
+    return search(_task(searched.balanced(), start, min_gain), options, in_own_terms)
+
+
+def _task(problem: QuotientSum, start: Floats, min_gain: float) -> Task:
+    function, args = problem.objective()
+    several = Grassmann if problem.of_span else Stiefel
+    return Task(
+        objective=Partial(function),
+        manifold=(Oblique if problem.rank == 1 else several)(*start.shape),
+        maximize=problem.maximize,
+        args=args,
+        good_starts=start[None],
+        symmetry=Symmetry.SPAN if problem.of_span else Symmetry.COLUMNS,
+        kernels={"kiers": partial(kiers_kernel, problem, min_gain)},
+        default_solver="kiers" if min_gain else "accelerated",
+    )
+
+
+def _with_starts_in_coordinates(W: Floats, options: SearchOptions, rank: int) -> SearchOptions:
+    starts = check_options(options, (len(W), rank)).starts
+    if not isinstance(starts, np.ndarray):
+        return options
+    sound = nearest_points(Stiefel(len(W), rank), starts)
+    return {**options, "starts": orthonormal_basis(np.linalg.solve(W, sound))}

@@ -1,0 +1,125 @@
+"""Set component analysis: h2 tilde with A_k = S_k and C_k = S_k^2, where S_k may be singular."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, Unpack
+
+import numpy as np
+from jax import Array
+
+from jaxmajor._base.checks import as_integer, numbered
+from jaxmajor._base.report import Table, matrix_table
+from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._problems.quotients.inputs import as_covariances
+from jaxmajor._problems.quotients.searching import search_quotients
+from jaxmajor._problems.quotients.sums import QuotientSum
+from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
+
+
+@record
+class _SetComponents(Solution):
+    components: Floats
+    """Variables by components, with orthonormal columns."""
+    fits: Floats
+    """Sets by components: the squared cosine of x with S_k x. They sum to `value`."""
+    variables: tuple[str, ...]
+    groups: tuple[str, ...]
+
+    def _title(self) -> str:
+        return "Set components"
+
+    def _tables(self) -> list[Table]:
+        names = numbered("C", self.components.shape[1])
+        return [
+            matrix_table("components", self.components, self.variables, names, formats=".4f"),
+            matrix_table("fits", self.fits, self.groups, names, formats=".4f"),
+        ]
+
+
+@record
+class SetOptimum(_SetComponents, Optimum):
+    """Locally best set components."""
+
+
+@record
+class SetResult(_SetComponents, Result[SetOptimum]):
+    """The best set components that a search found."""
+
+
+@takes_search_options
+def set_components(
+    covariances: ArrayLike,
+    rank: int,
+    *,
+    groups: ArrayLike | None = None,
+    **options: Unpack[SearchOptions],
+) -> SetResult:
+    """Find orthonormal directions that are nearly principal axes of every set.
+
+    They maximise the sum of (x'S_k x)^2 / x'S_k^2 x over sets k and columns x (Nierop 1993;
+    Kiers 1995). A term is 1 at an eigenvector of S_k, but 0 in its null space.
+
+    Args:
+        covariances: A covariance or cross-product matrix S_k for each set, in a stack, list or
+            dict. It may be singular. With `groups`, the raw data: individuals by variables.
+        rank: The number of components.
+        groups: The set of each individual.
+    """
+    given = as_covariances("covariances", covariances, groups, allow_singular=True)
+    problem = _set_sum(given.matrices, as_integer("rank", rank, 1, len(given.variables)))
+
+    def present(found: Found, stack: Floats) -> SetResult:
+        fits = [_fits(X, problem.axes, problem.variances) for X in stack]
+        fields = {"components": stack, "fits": fits}
+        return found.build(SetResult, SetOptimum, fields, **given.labels)
+
+    return search_quotients(problem, options, present)
+
+
+@record
+class _SetSum(QuotientSum):
+    """Evaluated along the axes of each S_k, where rounding cannot inflate a term near 0 / 0."""
+
+    axes: Floats
+    """Eigenvectors, in rows."""
+    variances: Floats
+
+    def objective(self) -> tuple[Callable[..., Any], tuple[Floats, ...]]:
+        return _total_fit, (self.axes, self.variances)
+
+    def quotients(self, X: Floats) -> Floats:
+        return _fits(X, self.axes, self.variances)[:, None] * np.eye(self.rank)
+
+    def rational_start(self) -> Floats:
+        # The sets may share a null space, which the ridge puts last.
+        ridged = self.C + 1e-12 * np.eye(self.C.shape[-1])
+        return QuotientSum.rational_start(dataclasses.replace(self, C=ridged))
+
+    def balanced(self) -> Self:
+        return self
+
+
+def _set_sum(S: Floats, rank: int) -> _SetSum:
+    """The scale of an S_k does not matter, so each gets the largest eigenvalue 1."""
+    variances, vectors = np.linalg.eigh(S)
+    for k in np.flatnonzero(variances[:, -1] <= 0):
+        raise ValueError(f"covariances[{k}] is zero, so it has no axes; drop that set")
+    variances = variances[..., None] / variances[:, -1:, None]
+    variances[variances < 8 * S.shape[-1] * np.finfo(float).eps] = 0
+    A, C = (vectors @ (variances**power * vectors.mT) for power in (1, 2))
+    return _SetSum(
+        A=A, C=C, rank=rank, squared=True, columnwise=True, axes=vectors.mT, variances=variances
+    )
+
+
+def _fits(X: Any, axes: Any, variances: Any) -> Any:
+    """Sets by columns, in NumPy or JAX."""
+    xp = X.__array_namespace__()
+    parts = variances * xp.tensordot(axes, X, axes=1) ** 2
+    a, c = parts.sum(axis=1), (variances * parts).sum(axis=1)
+    # The floor makes 0 / 0 zero, and keeps the gradient's c^2 from underflowing.
+    return a**2 / xp.maximum(c, xp.finfo(c.dtype).tiny ** 0.5)
+
+
+def _total_fit(X: Array, axes: Array, variances: Array) -> Array:
+    return _fits(X, axes, variances).sum()

@@ -1,0 +1,118 @@
+"""Simultaneous component analysis: components that mean the same in several groups."""
+
+from typing import Any, Literal, Unpack
+
+import numpy as np
+
+from jaxmajor._base.checks import as_choice, as_integer, numbered
+from jaxmajor._base.matrices import as_definite_stack
+from jaxmajor._base.report import Table, matrix_table
+from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._problems.quotients.inputs import as_covariances, require_same_shape
+from jaxmajor._problems.quotients.pencils import symmetric_part
+from jaxmajor._problems.quotients.searching import search_quotients
+from jaxmajor._problems.quotients.sums import QuotientSum
+from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
+
+
+@record
+class _Simultaneous(Solution):
+    basis: Floats
+    """The common weights or structure: variables by components, with orthonormal columns."""
+    weights: Floats
+    """For each group, the weights that give its components unit variance."""
+    structures: Floats
+    """For each group, the covariances of the variables with those components."""
+    explained: Floats
+    """The variance that the components explain in each group. It sums to `value`."""
+    total: Floats
+    """The variance that there is to explain in each group."""
+    common: str
+    variables: tuple[str, ...]
+    groups: tuple[str, ...]
+
+    def _title(self) -> str:
+        return f"Simultaneous components with common {self.common}"
+
+    def _tables(self) -> list[Table]:
+        components = numbered("C", self.basis.shape[1])
+        share = self.explained / np.where(self.total > 0, self.total, np.nan)
+        variance = {"explained": self.explained, "total": self.total, "share": share}
+        return [
+            matrix_table("basis", self.basis, self.variables, components, formats=".4f"),
+            Table("variance", self.groups, variance, (".5g", ".5g", ".1%")),
+        ]
+
+
+@record
+class SimultaneousOptimum(_Simultaneous, Optimum):
+    """A locally best set of simultaneous components."""
+
+
+@record
+class SimultaneousResult(_Simultaneous, Result[SimultaneousOptimum]):
+    """The best simultaneous components that a search found."""
+
+
+@takes_search_options
+def simultaneous_components(
+    covariances: ArrayLike,
+    rank: int,
+    *,
+    groups: ArrayLike | None = None,
+    common: Literal["weights", "structure"] = "weights",
+    metrics: ArrayLike | None = None,
+    **options: Unpack[SearchOptions],
+) -> SimultaneousResult:
+    """Find the components that explain the most variance, summed over groups (Kiers 1995).
+
+    Args:
+        covariances: A positive definite matrix S_k for each group, in a stack, list or dict.
+            With `groups`, the raw data: individuals by variables.
+        rank: The number of components.
+        groups: The group of each individual.
+        common: What the groups share, up to the scale of each component: the "weights" of
+            the variables (Millsap and Meredith 1988), or the "structure", which holds their
+            covariances with the components (SCA-S; Kiers and ten Berge 1994).
+        metrics: For a weighted analysis, a positive semidefinite G_k for each group, in which
+            its variance is measured: tr(G_k S_k). A diagonal G_k weights the variables, and a
+            multiple of the identity weights the group.
+
+    Example:
+        >>> import jaxmajor as jm
+        >>> iris = jm.datasets.iris()
+        >>> jm.simultaneous_components(iris, 2, groups=iris.groups).weights.shape
+        (3, 4, 2)
+    """
+    given = as_covariances("covariances", covariances, groups)
+    S, shared = given.matrices, as_choice("common", common, ("weights", "structure"))
+    G = _check_metrics(metrics, S)
+    A, C = (S @ G @ S, S) if shared == "weights" else (G, symmetric_part(np.linalg.inv(S)))
+    problem = QuotientSum(A=A, C=C, rank=as_integer("rank", rank, 1, S.shape[-1]))
+
+    def present(found: Found, stack: Floats) -> SimultaneousResult:
+        X = stack[:, None]
+        fields = {
+            "basis": stack,
+            "explained": [np.linalg.trace(problem.quotients(basis)) for basis in stack],
+            **standardized(X if shared == "weights" else C @ X, S),
+        }
+        about = {"total": np.linalg.trace(G @ S), "common": shared, **given.labels}
+        return found.build(SimultaneousResult, SimultaneousOptimum, fields, **about)
+
+    return search_quotients(problem, options, present)
+
+
+def standardized(weights: Floats, S: Floats) -> dict[str, Any]:
+    """Each group's weights and structure, for components of unit variance."""
+    structures = S @ weights
+    spread = np.sqrt(np.sum(weights * structures, axis=-2, keepdims=True))
+    return {"weights": weights / spread, "structures": structures / spread}
+
+
+def _check_metrics(metrics: ArrayLike | None, S: Floats) -> Floats:
+    if metrics is None:
+        return np.broadcast_to(np.eye(S.shape[-1]), S.shape)
+    G = as_definite_stack("metrics", metrics, allow_singular=True)
+    require_same_shape("metrics", G, "covariances", S)
+    return G
