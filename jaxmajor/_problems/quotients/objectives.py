@@ -7,9 +7,9 @@ from jax import Array
 from jaxmajor._manifolds import linalg
 
 
-def columns(X: Array, A: Array, C: Array) -> Array:
+def columns(X: Array, A: Array, C: Array, constant: Array) -> Array:
     """h1 and h1 tilde."""
-    return jnp.sum(_diagonals(A, X) / _diagonals(C, X))
+    return constant + jnp.sum(_diagonals(A, X) / _diagonals(C, X))
 
 
 def squared_columns(X: Array, A: Array, C: Array) -> Array:
@@ -17,9 +17,9 @@ def squared_columns(X: Array, A: Array, C: Array) -> Array:
     return jnp.sum(_diagonals(A, X) ** 2 / _diagonals(C, X))
 
 
-def span(X: Array, A: Array, C: Array) -> Array:
+def span(X: Array, A: Array, C: Array, constant: Array) -> Array:
     """H1."""
-    return jnp.sum(_forms(A, X) * _definite_inverses(_forms(C, X)))
+    return constant + jnp.sum(_forms(A, X) * _definite_inverses(_forms(C, X)))
 
 
 def squared_span(X: Array, A: Array, C: Array) -> Array:

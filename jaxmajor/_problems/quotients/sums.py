@@ -38,11 +38,16 @@ class QuotientSum:
 
     def objective(self) -> tuple[Callable[..., Any], tuple[Floats, ...]]:
         """A function of X, and its further arguments."""
-        if self.of_span:
-            function = objectives.squared_span if self.squared else objectives.span
-        else:
-            function = objectives.squared_columns if self.squared else objectives.columns
-        return function, (self.A, self.C)
+        if self.squared:
+            squares = objectives.squared_span if self.of_span else objectives.squared_columns
+            return squares, (self.A, self.C)
+        # The part of a quotient that X cannot change would only add rounding to the gradient.
+        mu = eigenpairs(self.A, self.C)[0]
+        level = np.clip(0, mu[:, 0], mu[:, -1])
+        varying = symmetric_part(self.A) - level[:, None, None] * self.C
+        varying[np.ptp(mu, axis=1) <= 1e-12 * np.abs(level)] = 0
+        function = objectives.span if self.of_span else objectives.columns
+        return function, (varying, self.C, self.rank * level.sum())
 
     def quotients(self, X: Floats) -> Floats:
         """For each k, the rank by rank matrix whose trace is term k of the sum."""
