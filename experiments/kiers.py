@@ -67,10 +67,10 @@ def compare(A: Floats, C: Floats, problem: dict[str, Any], many: dict[str, Any])
     ours = jm.quotient_sum(A, C, **problem, **many)
     near_best = (1 - SHORTFALL) * ours.value
     return Outcome(
-        local_maxima=np.sum(his.runs.value < (1 - SHORTFALL) * his.value),
+        local_maxima=int(np.count_nonzero(his.runs.value < (1 - SHORTFALL) * his.value)),
         steps=his.runs.steps.mean(),
         missed=his.value < near_best,
-        share=np.mean(ours.runs.value >= near_best),
+        share=float(np.mean(ours.runs.value >= near_best)),
         optima=ours.optima_found,
     )
 
@@ -126,8 +126,8 @@ def equation_19(A: Floats, C: Floats, x: Floats, steps: int) -> Iterator[float]:
     for _ in range(steps):
         a, c = A @ x @ x, C @ x @ x
         yield float(np.sum(a / c))
-        x = np.linalg.solve(np.tensordot(1 / c, A, 1), np.tensordot(a / c**2, C, 1) @ x)
-        x /= np.linalg.norm(x)
+        z = np.linalg.solve(np.tensordot(1 / c, A, 1), np.tensordot(a / c**2, C, 1) @ x)
+        x = np.asarray(z / np.linalg.norm(z), float)
 
 
 def oscillates() -> bool:

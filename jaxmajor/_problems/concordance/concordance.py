@@ -67,10 +67,10 @@ def _rounding_noise(sides: list[tables.Side], roots: list[Floats]) -> float:
 
 
 def _result(given: tables.Tables, roots: list[Floats], steps: Steps) -> ConcordanceResult:
-    signs = leading_signs(np.linalg.solve(roots[-1].T, steps.y_axes))
-    units = [U * signs for U in (*steps.block_axes, steps.y_axes)]
-    axes = [np.linalg.solve(L.T, U) for L, U in zip(roots, units, strict=True)]
-    weights = [L @ U for L, U in zip(roots, units, strict=True)]
+    pairs = list(zip(roots, (*steps.block_axes, steps.y_axes), strict=True))
+    unsigned = [np.asarray(np.linalg.solve(L.T, U), float) for L, U in pairs]
+    signs = leading_signs(unsigned[-1])
+    axes, weights = [a * signs for a in unsigned], [L @ U * signs for L, U in pairs]
     scores = [
         side.centred @ W
         for side, W in zip(given.sides, weights, strict=True)

@@ -120,7 +120,7 @@ def _root(name: str, metric: Any, side: Side) -> Floats:
             f"{name} is of order {len(M)}, but {side.argument} has {order} variables; "
             f"pass a {order} by {order} matrix"
         )
-    return np.linalg.cholesky(M)
+    return np.asarray(np.linalg.cholesky(M), float)
 
 
 def _mahalanobis_root(side: Side) -> Floats:

@@ -18,7 +18,7 @@ class Covariances(NamedTuple):
     groups: tuple[str, ...]
 
     @property
-    def labels(self) -> dict[str, tuple[str, ...]]:
+    def labels(self) -> dict[str, Any]:
         return {"variables": self.variables, "groups": self.groups}
 
 

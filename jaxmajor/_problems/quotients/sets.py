@@ -117,8 +117,8 @@ def _fits(X: Any, axes: Any, variances: Any) -> Any:
     xp = X.__array_namespace__()
     parts = variances * xp.tensordot(axes, X, axes=1) ** 2
     a, c = parts.sum(axis=1), (variances * parts).sum(axis=1)
-    # The floor makes 0 / 0 zero, and keeps the gradient's c^2 from underflowing.
-    return a**2 / xp.maximum(c, xp.finfo(c.dtype).tiny ** 0.5)
+    # The floor makes 0 / 0 zero, and keeps the c^3 of second derivatives from underflowing.
+    return a**2 / xp.maximum(c, xp.finfo(c.dtype).tiny ** 0.3)
 
 
 def _total_fit(X: Array, axes: Array, variances: Array) -> Array:

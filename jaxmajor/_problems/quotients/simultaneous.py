@@ -9,7 +9,7 @@ from jaxmajor._base.matrices import as_definite_stack
 from jaxmajor._base.report import Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
 from jaxmajor._problems.quotients.inputs import as_covariances, require_same_shape
-from jaxmajor._problems.quotients.pencils import symmetric_part
+from jaxmajor._problems.quotients.pencils import whitener
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
@@ -87,7 +87,7 @@ def simultaneous_components(
     given = as_covariances("covariances", covariances, groups)
     S, shared = given.matrices, as_choice("common", common, ("weights", "structure"))
     G = _check_metrics(metrics, S)
-    A, C = (S @ G @ S, S) if shared == "weights" else (G, symmetric_part(np.linalg.inv(S)))
+    A, C = (S @ G @ S, S) if shared == "weights" else (G, _inverses(S))
     problem = QuotientSum(A=A, C=C, rank=as_integer("rank", rank, 1, S.shape[-1]))
 
     def present(found: Found, stack: Floats) -> SimultaneousResult:
@@ -101,6 +101,11 @@ def simultaneous_components(
         return found.build(SimultaneousResult, SimultaneousOptimum, fields, **about)
 
     return search_quotients(problem, options, present)
+
+
+def _inverses(S: Floats) -> Floats:
+    W = whitener(S)
+    return W @ W.mT
 
 
 def standardized(weights: Floats, S: Floats) -> dict[str, Any]:

@@ -53,7 +53,7 @@ class QuotientSum:
         """For each k, the rank by rank matrix whose trace is term k of the sum."""
         mask = 1 if self.of_span else np.eye(self.rank)
         top, bottom = X.T @ self.A @ X * mask, X.T @ self.C @ X * mask
-        return np.linalg.solve(bottom, top @ top.mT if self.squared else top)
+        return np.asarray(np.linalg.solve(bottom, top @ top.mT if self.squared else top), float)
 
     def rational_start(self) -> Floats:
         """The best eigenvectors for the quotient of the summed matrices, made orthonormal."""
