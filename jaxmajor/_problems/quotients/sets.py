@@ -118,7 +118,10 @@ def _fits(X: Any, axes: Any, variances: Any) -> Any:
     parts = variances * xp.tensordot(axes, X, axes=1) ** 2
     a, c = parts.sum(axis=1), (variances * parts).sum(axis=1)
     # The floor makes 0 / 0 zero, and keeps the c^3 of second derivatives from underflowing.
-    return a**2 / xp.maximum(c, xp.finfo(c.dtype).tiny ** 0.3)
+    info = xp.finfo(c.dtype)
+    fits = a**2 / xp.maximum(c, info.tiny**0.3)
+    # A term has no Hessian in its null space, and just beside it one that feigns a saddle.
+    return xp.where(fits > 32 * info.eps, fits, 0)
 
 
 def _total_fit(X: Array, axes: Array, variances: Array) -> Array:
