@@ -5,7 +5,17 @@ from jaxmajor._base.loadings import Loadings
 from jaxmajor._base.messages import ConvergenceWarning
 from jaxmajor._edges.reading import read_loadings
 from jaxmajor._manifolds import Oblique, Orthogonal, Sphere, Stiefel
+from jaxmajor._problems.concordance.concordance import concordance
+from jaxmajor._problems.dedicom import dedicom
+from jaxmajor._problems.diagonalization.cpc import common_principal_components
+from jaxmajor._problems.diagonalization.joint import joint_diagonalize
 from jaxmajor._problems.objective import maximize, minimize
+from jaxmajor._problems.quotients.common_structure import rotate_common_structure
+from jaxmajor._problems.quotients.discriminant import generalized_discriminants
+from jaxmajor._problems.quotients.quotient_sum import quotient_sum
+from jaxmajor._problems.quotients.reciprocal import reciprocal_pca
+from jaxmajor._problems.quotients.sets import set_components
+from jaxmajor._problems.quotients.simultaneous import simultaneous_components
 from jaxmajor._problems.rotation.aligning import align, congruence
 from jaxmajor._problems.rotation.errors import standard_errors
 from jaxmajor._problems.rotation.many import rotate_many
@@ -13,6 +23,7 @@ from jaxmajor._problems.rotation.promax import promax
 from jaxmajor._problems.rotation.results import RotationResult
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._problems.solve import solve
+from jaxmajor._problems.trace import minimize_trace
 from jaxmajor._search import Optimum, Result, SearchOptions, Status
 from jaxmajor._studies.comparing import compare_criteria, compare_solvers
 from jaxmajor._studies.sweeping import sweep
@@ -32,18 +43,29 @@ __all__ = [
     "Status",
     "Stiefel",
     "align",
+    "common_principal_components",
     "compare_criteria",
     "compare_solvers",
+    "concordance",
     "congruence",
     "criteria",
     "datasets",
+    "dedicom",
+    "generalized_discriminants",
+    "joint_diagonalize",
     "maximize",
     "minimize",
+    "minimize_trace",
     "plot",
     "promax",
+    "quotient_sum",
     "read_loadings",
+    "reciprocal_pca",
     "rotate",
+    "rotate_common_structure",
     "rotate_many",
+    "set_components",
+    "simultaneous_components",
     "solve",
     "solvers",
     "standard_errors",
