@@ -37,7 +37,9 @@ class Curvature:
         self._dtype, self._x64 = problem.scale.dtype, jax.enable_x64.value
         n = math.prod(self._shape)
         self._dense = n <= _LARGEST_DENSE and n * footprint <= _WORKSPACE
-        self._width = max(1, min(32, 2**15 // (n * footprint))) if self._dense else 1
+        # One search usually has few optima to check. A stack has some for every case.
+        most = 32 if cases else 4
+        self._width = max(1, min(most, 2**16 // (n * footprint))) if self._dense else 1
         self._directions = np.eye(n if self._dense else 1, n, dtype=self._dtype)
         zeros = np.zeros(self._width)
         points = self._points(cases, np.zeros((self._width, n)), zeros.astype(int), zeros)
