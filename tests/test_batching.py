@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmajor._base import logarithm
+from jaxmajor._base import elementary
 from jaxmajor._base.lanewise import lanewise
 from jaxmajor._manifolds import linalg
 
@@ -56,7 +56,22 @@ def test_the_logarithm_is_exact_to_rounding():
     x = np.concatenate([np.exp(rng.uniform(-700, 700, 5000)), 1 + rng.uniform(-0.5, 1, 5000) ** 9])
     x = np.concatenate([x, [0, -0.0, -1, 1, np.inf, -np.inf, np.nan]])
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(jax.jit(logarithm.log)(x), np.log(x), rtol=5e-16)
+        np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=5e-16)
+
+
+def test_powers_have_the_usual_signs_and_edges():
+    x, y = np.meshgrid([-2.5, -1, 0, 1e-9, 0.3, 1, 7, np.inf, np.nan], [-3, -0.9, 0, 0.1, 1, 2, 3])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(jax.jit(elementary.power)(x, y), x**y, rtol=1e-14)
+
+
+def test_a_product_has_the_usual_derivatives_even_at_zeros():
+    x = np.array([[2, -3, 0.5], [0, 4, 5], [0, 0, 7]])
+
+    def slopes(product):
+        return jax.jit(jax.grad(lambda x: jnp.sum(product(x, (1,)))))(x)
+
+    chex.assert_trees_all_close(slopes(elementary.product), slopes(jnp.prod), atol=1e-70)
 
 
 @pytest.mark.parametrize("length", [0, 1e-3, 1])

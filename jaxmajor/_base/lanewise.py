@@ -17,11 +17,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxmajor._base import lapack, logarithm
+from jaxmajor._base import elementary, lapack
 from jaxmajor._base.types import PyTree
 
 _LONGEST_UNROLLED_SUM = 16
 _INLINED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_FASTER: dict[str, Callable[..., Array]] = {"log": elementary.log, "pow": elementary.power}
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min"),
     *("and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n", "clamp"),
@@ -87,7 +88,9 @@ def _apply(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[_
         return looped
 
     shape = (*getattr(equation.outvars[0].aval, "shape", ()), lanes) if equation.outvars else ()
-    if primitive.name in _ELEMENTWISE:
+    if primitive.name in _FASTER and all(jnp.result_type(a) == jnp.float64 for a in arrays):
+        outputs = [_apart(_FASTER[primitive.name](*(_broadcast(o, shape) for o in inputs)))]
+    elif primitive.name in _ELEMENTWISE:
         outputs = bind(*(_broadcast(operand, shape) for operand in inputs))
     elif primitive.name in _UNAFFECTED:
         outputs = bind(*(_widen(operand, lanes) for operand in inputs))
@@ -98,8 +101,6 @@ def _apply(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[_
         outputs = [lax.transpose(arrays[0], (*params["permutation"], len(shape) - 1))]
     elif primitive.name == "dot_general" and _suits_lanes(equation, inputs, lanes):
         outputs = [_product(equation, *inputs)]
-    elif primitive.name == "log" and arrays[0].dtype == jnp.float64:
-        outputs = [_apart(logarithm.log(arrays[0]))]
     elif primitive.name == "reduce_sum" and lanes > 1:
         outputs = [_sum(arrays[0], params["axes"])]
     else:
@@ -200,8 +201,20 @@ def _product(equation: JaxprEqn, left: _Operand, right: _Operand) -> Array:
     elif not right.batched:
         product = jnp.einsum("stj,stil->sjil", b[..., 0], a).swapaxes(1, 2)
     else:
-        product = jnp.sum(a[:, :, :, None] * b[:, :, None], axis=1)
+        product = _multiply_and_sum(a, b)
     return _apart(product.reshape(*equation.outvars[0].aval.shape, -1))  # type: ignore[attr-defined]
+
+
+def _multiply_and_sum(a: Array, b: Array) -> Array:
+    """The sum over axis 1, in runs that are short enough to unroll."""
+    terms = a.shape[1]
+    if terms <= _LONGEST_UNROLLED_SUM:
+        return jnp.sum(a[:, :, :, None] * b[:, :, None], axis=1)
+    runs = math.ceil(terms / _LONGEST_UNROLLED_SUM)
+    padding = (0, 0), (0, -terms % runs), (0, 0), (0, 0)
+    a, b = (_apart(jnp.pad(f, padding).reshape(len(f) * runs, -1, *f.shape[2:])) for f in (a, b))
+    parts = _apart(_multiply_and_sum(a, b))
+    return _sum(parts.reshape(-1, runs, *parts.shape[1:]), [1])
 
 
 def _as_matrices(operand: _Operand, stacked: Sequence[int], summed: Sequence[int]) -> Array:

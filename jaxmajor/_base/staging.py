@@ -12,8 +12,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from jaxmajor._base import elementary
 from jaxmajor._base.types import PyTree, pytree, static
 
 _truly_float32: deque[int] = deque(maxlen=256)
@@ -52,15 +54,22 @@ class Staged:
             return atom.val if isinstance(atom, Literal) else values[atom]
 
         for equation in self.structure.equations:
-            primitive = equation.primitive
             inputs = [
                 next(literals) if _is_lifted(equation, atom) else read(atom)
                 for atom in equation.invars
             ]
-            outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-            outputs = outputs if primitive.multiple_results else [outputs]
-            values |= zip(equation.outvars, outputs, strict=True)
+            values |= zip(equation.outvars, _apply(equation, inputs), strict=True)
         return jax.tree.unflatten(self.structure.outputs, map(read, self.structure.results))
+
+
+def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    primitive = equation.primitive
+    if (exponent := _simple_exponent(equation)) is not None:
+        return [lax.sqrt(inputs[0]) if exponent == 0.5 else lax.square(inputs[0])]
+    if primitive.name == "reduce_prod" and inputs[0].dtype == np.float64:
+        return [elementary.product(inputs[0], equation.params["axes"])]
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(outputs) if primitive.multiple_results else [outputs]
 
 
 def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
@@ -89,10 +98,17 @@ def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
 
 
 def _is_lifted(equation: JaxprEqn, atom: Any) -> bool:
-    """Floats in the source become arguments, except the exponents that XLA has shortcuts for."""
-    if not isinstance(atom, Literal) or atom.aval.dtype.kind != "f":  # type: ignore[attr-defined]
-        return False
-    return not (equation.primitive.name == "pow" and float(atom.val) in (0.5, 1, 2, 3))
+    """Floats in the source become arguments, except the exponents that need no real power."""
+    is_float = isinstance(atom, Literal) and atom.aval.dtype.kind == "f"  # type: ignore[attr-defined]
+    return is_float and _simple_exponent(equation) is None
+
+
+def _simple_exponent(equation: JaxprEqn) -> float | None:
+    if equation.primitive.name != "pow":
+        return None
+    base, exponent = equation.invars
+    written = isinstance(exponent, Literal) and not isinstance(base, Literal)
+    return float(exponent.val) if written and exponent.val in (0.5, 2) else None  # type: ignore[union-attr]
 
 
 def _may_be_rounded(constants: list[Any]) -> bool:

@@ -167,7 +167,7 @@ class Campaign:
         groups = self.ledger.group(self.ledger.finished())
         converged = self.ledger.table["status"][groups.runs] == Status.CONVERGED
         found = f"optima {np.count_nonzero(np.bincount(groups.labels[converged])):,}"
-        best = self.ledger.table["value"][groups.leaders[0]] * (-1 if self.task.maximize else 1)
+        best = self.ledger.table["value"][groups.leaders[0]] * self.task.sign
         return f"best {best:.7g}, {found}" if self.ledger.cases == 1 else found
 
 

@@ -31,8 +31,9 @@ class Engine:
         self.scales: Floats = np.ones(task.case_count)
         """For each case, v at a typical random point."""
         with jax.enable_x64(precision == "float64"):
-            sign = -1.0 if task.maximize else 1.0
-            self._problem = prepare(Problem(task.manifold, 1.0, sign, task.objective, task.args))
+            self._problem = prepare(
+                Problem(task.manifold, 1.0, task.sign, task.objective, task.args)
+            )
             self._cases = prepare(task.cases)
             first = own_problem(self._problem, tuple(a[0, ...] for a in self._scaled()[1]))
             self._solver = prepare_solver(solver, first)

@@ -47,7 +47,7 @@ def split(labels: Ints, measure: Any, gap: Any) -> Ints:
 
 def value_gap(value: Any, scale: Any, accuracy: Any, eps: float) -> Any:
     """How far apart two runs' values may be at one optimum, when v is `accuracy * scale`."""
-    return np.maximum(1e-9, 1e3 * accuracy**2) * scale + 64 * eps * (np.abs(value) + scale)
+    return (1e-9 + 1e3 * accuracy**2) * scale + 64 * eps * (abs(value) + scale)
 
 
 def fingerprint_gap(accuracy: Floats) -> Floats:

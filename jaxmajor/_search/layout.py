@@ -105,7 +105,7 @@ def lay_out(devices: tuple[Any, ...], footprint: int, products_only: bool) -> La
         # Too few lanes to fill a vector register, but such matrices fill it themselves.
         return Layout(devices, 1, queue_length=2, block_length=2, crews=crews)
     effort: compiling.Effort = "brisk" if footprint <= 256 or not products_only else "full"
-    return Layout(devices, width, 4 * width, block_length=4, effort=effort, crews=crews)
+    return Layout(devices, width, 8 * width, block_length=4, effort=effort, crews=crews)
 
 
 def local_device(devices: tuple[Any, ...]) -> Any:

@@ -27,9 +27,6 @@ class Groups(NamedTuple):
     x: Floats
     """The leaders' matrices."""
 
-    def part(self, runs: Ints, leaders: Ints) -> "Groups":
-        return Groups._make([*(a[runs] for a in self[:2]), *(a[leaders] for a in self[2:])])
-
 
 class Ledger:
     """Run n belongs to case n % cases. Values are the ones minimised."""

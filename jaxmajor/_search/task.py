@@ -50,6 +50,11 @@ class Task:
     default_solver: str = "accelerated"
 
     @property
+    def sign(self) -> float:
+        """What turns the objective into one to minimise, and back."""
+        return -1.0 if self.maximize else 1.0
+
+    @property
     def case_count(self) -> int:
         return len(self.cases[0]) if self.cases else 1
 
