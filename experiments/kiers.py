@@ -1,6 +1,6 @@
 """Kiers (1995): his Table 2 beside ours, what five starts miss, and his equation 19.
 
-Usage: python experiments/kiers.py [--quick]
+Usage: python -m experiments.kiers [--quick]
 
 The paper does not say how its random matrices were drawn. Entries uniform on (-0.5, 0.5) give
 iteration counts like his.

@@ -1,6 +1,6 @@
 """Nguyen Bac Van's concordance analysis on real data, with his formula for the number of steps.
 
-Usage: python experiments/van.py [--quick]
+Usage: python -m experiments.van [--quick]
 """
 
 import argparse

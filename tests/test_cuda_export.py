@@ -4,6 +4,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
 
@@ -11,6 +12,7 @@ import jaxmajor as jm
 from jaxmajor._search import layout, programs
 
 A = jm.datasets.harman8().values
+S = np.eye(3) + np.array([1, 2])[:, None, None] * np.diag([1, 2, 4])
 
 
 class Exported(Exception):
@@ -54,9 +56,26 @@ def test_the_default_loop_calls_neither_the_host_nor_a_factorisation(name, expor
     assert all("[HIGHEST, HIGHEST]" in product for product in products)
 
 
+def quotients(**form):
+    return lambda: jm.quotient_sum(S, S[::-1], solver="kiers", **form)
+
+
 OTHER_SOLVERS = {
     "bsv": lambda: jm.rotate(A, solver="bsv"),
     "optax": lambda: jm.rotate(A, solver=optax.adam(0.1)),
+    "pairwise orthomax": lambda: jm.rotate(A, solver="pairwise"),
+    "binormamin": lambda: jm.rotate(A, "binormamin", solver="kiers"),
+    "pairwise diagonaliser": lambda: jm.joint_diagonalize(S, solver="pairwise"),
+    "fg": lambda: jm.joint_diagonalize(S, criterion="log-det", solver="fg"),
+    "dedicom": lambda: jm.dedicom(S[0], 2, solver="kiers"),
+    "dedicom, fixed": lambda: jm.dedicom(S[0], 2, solver="kiers-fixed"),
+    "trace": lambda: jm.minimize_trace(S[0], S, S, solver="kiers"),
+    "h1": quotients(),
+    "H1": quotients(rank=2),
+    "h1 tilde": quotients(rank=2, columnwise=True),
+    "h2": quotients(squared=True),
+    "H2": quotients(rank=2, squared=True),
+    "h2 tilde": quotients(rank=2, squared=True, columnwise=True),
 }
 
 
@@ -64,4 +83,4 @@ OTHER_SOLVERS = {
 def test_every_other_solver_stays_on_the_device(name, export):
     text = export(OTHER_SOLVERS[name])
     assert "stablehlo.while" in text
-    assert all(call.startswith(("cu", "hip")) for call in custom_calls(text))
+    assert all(call.startswith("cu") for call in custom_calls(text))

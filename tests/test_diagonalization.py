@@ -219,11 +219,11 @@ REFUSALS = {
     "sample_sizes[2] is 1; pass the number of individuals": common(COVARIANCES, [50, 50, 1]),
     "groups has shape (149,)": common(IRIS, groups=IRIS.groups[1:]),
     "groups[0] is missing": common(IRIS, groups=[None, *IRIS.groups[1:]]),
-    "'odd' has 1 row, too few for 4 variables": common(IRIS, groups=["odd", *IRIS.groups[1:]]),
+    "'odd' of groups has 1 row": common(IRIS, groups=["odd", *IRIS.groups[1:]]),
     "'V2' is constant in group 'setosa'": common(
         with_entry(IRIS, np.s_[:50, 1], 0.1), groups=IRIS.groups
     ),
-    "linearly dependent in group 'virginica'": common(
+    "matrix of group 'virginica' is not positive definite": common(
         with_entry(IRIS, np.s_[100:, 0], IRIS.values[100:, 1:].sum(axis=1)), groups=IRIS.groups
     ),
 }

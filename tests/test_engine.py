@@ -144,6 +144,15 @@ def test_the_second_order_check_in_many_dimensions():
     assert check([1, 1, *spread], starts=2).optima[0].kind == "flat"
 
 
+def test_heavy_factorisations_on_every_core_do_not_deadlock():
+    def log_det(X):
+        return jnp.linalg.slogdet(jnp.eye(30) + X @ X.T)[1] + jnp.linalg.eigvalsh(X @ X.T)[-1]
+
+    with pytest.warns(jm.ConvergenceWarning):
+        runs = jm.minimize(log_det, jm.Oblique(30, 30), starts=200, max_steps=0).runs
+    assert np.isfinite(runs.value).all()
+
+
 def log_of_first(x, shift):
     return -jnp.log(x[0] + shift)
 

@@ -13,6 +13,7 @@ import jaxmajor as jm
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.kernels import kernels_for
 from jaxmajor.solvers import _majorizing
+from jaxmajor.solvers._kronecker import kronecker_top, spectrum
 
 few = settings(max_examples=3)
 
@@ -53,7 +54,7 @@ def test_takane_takes_his_step_and_reaches_the_optimum():
 @given(generators)
 def test_the_kronecker_bound_is_above_the_eigenvalue_and_exact_for_a_symmetric_factor(rng):
     P, Q = rng.normal(size=(5, 5)), rng.normal(size=(3, 3))
-    top = partial(_majorizing.kronecker_top, P, extremes_of_P=_majorizing.extremes(P))
+    top = partial(kronecker_top, P, spectrum_of_P=spectrum(P))
     assert top(Q, largest=0) >= top(Q, largest=15) - 1e-12
     assert_allclose(top(Q + Q.T, largest=0), top(Q + Q.T, largest=15))
 

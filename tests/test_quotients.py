@@ -15,7 +15,8 @@ import jaxmajor as jm
 from jaxmajor._problems.quotients import kernels, objectives
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search.task import prepare
-from jaxmajor.solvers._kiers import kronecker_bound, spectrum
+from jaxmajor.solvers._kiers import lambda_bound
+from jaxmajor.solvers._kronecker import spectrum
 
 FORMS = {
     "h1": {"rank": 1},
@@ -95,7 +96,7 @@ def test_lambda_bounds_the_kronecker_product(seed, symmetric):
     A, W = A + (symmetric == "A") * A.T, W + (symmetric == "W") * W.T
     exact = np.linalg.eigvalsh(-np.kron(A, W.T) - np.kron(A.T, W))[-1]
     with jax.enable_x64(True):
-        bound = float(kronecker_bound(spectrum(A[None]), spectrum(W[None]))[0])
+        bound = float(lambda_bound(spectrum(A[None]), spectrum(W[None]))[0])
     assert exact - 1e-12 <= bound <= (2 * exact if symmetric == "neither" else exact + 1e-12)
 
 

@@ -65,6 +65,14 @@ def as_definite_stack(name: str, given: ArrayLike, *, allow_singular: bool = Fal
     return stack
 
 
+def as_definite_matrix(name: str, given: ArrayLike, *, allow_singular: bool = False) -> Floats:
+    """The same check on one matrix, whose errors need no index."""
+    try:
+        return as_definite_stack(name, as_array(name, given, 2), allow_singular=allow_singular)[0]
+    except ValueError as error:
+        raise ValueError(str(error).replace(f"{name}[0] ", f"{name} ")) from None
+
+
 def as_weights(name: str, given: ArrayLike, count: int, each: str) -> Floats:
     """One positive number for each of `count` things, such as "matrix" or "row"."""
     weights = as_array(name, given, 1)

@@ -62,7 +62,7 @@ def polar_by_products(M: Array) -> Array:
     def refine(_: Array, X: Array) -> Array:
         return X @ (1.5 * np.eye(X.shape[1], dtype=X.dtype) - 0.5 * gram(X))
 
-    return _repeat(5 if M.dtype == jnp.float64 else 4, refine, M * (2 / 3) ** 0.5)
+    return repeat(5 if M.dtype == jnp.float64 else 4, refine, M * (2 / 3) ** 0.5)
 
 
 @jax.custom_jvp
@@ -71,7 +71,7 @@ def inverse(T: Array) -> Array:
     if len(T) > _LARGEST_UNROLLED_INVERSE:
         return jnp.linalg.inv(T)
     # T'T needs no pivoting. A Newton step then wins back the digits that squaring lost.
-    rough = _invert_positive_definite(gram(T)) @ T.T
+    rough = invert_positive_definite(gram(T)) @ T.T
     return 2 * rough - rough @ (T @ rough)
 
 
@@ -81,7 +81,7 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return inverted, -inverted @ tangents[0] @ inverted
 
 
-def _invert_positive_definite(S: Array) -> Array:
+def invert_positive_definite(S: Array) -> Array:
     """Sweep each pivot in turn (Gauss-Jordan), which turns S into -inv(S)."""
 
     def sweep(j: Array, S: Array) -> Array:
@@ -90,10 +90,10 @@ def _invert_positive_definite(S: Array) -> Array:
         pivot = lax.dynamic_index_in_dim(row, j, keepdims=False, allow_negative_indices=False)
         return S - jnp.outer(row - unit, (row - unit) / pivot) - 2 * jnp.outer(unit, unit)
 
-    return -_repeat(len(S), sweep, S)
+    return -repeat(len(S), sweep, S)
 
 
-def _repeat(times: int, update: Callable[[Any, Array], Array], M: Array) -> Array:
+def repeat(times: int, update: Callable[[Any, Array], Array], M: Array) -> Array:
     """`fori_loop` as the plain `while` that `lanewise` knows. Its body compiles only once."""
     return lax.while_loop(
         lambda carry: carry[0] < times, lambda carry: (carry[0] + 1, update(*carry)), (0, M)

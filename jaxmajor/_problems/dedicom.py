@@ -27,7 +27,8 @@ from jaxmajor._search import (
     search,
     takes_search_options,
 )
-from jaxmajor.solvers._majorizing import FixedDedicom, VaryingDedicom, extremes
+from jaxmajor.solvers._kronecker import spectrum
+from jaxmajor.solvers._majorizing import FixedDedicom, VaryingDedicom
 
 
 @record
@@ -104,7 +105,7 @@ def dedicom(matrix: ArrayLike, rank: int, **options: Unpack[SearchOptions]) -> D
         good_starts=_principal_axes(Y)[1][None, :, :rank],
         symmetry=Symmetry.SPAN,
         kernels={
-            "kiers": lambda: VaryingDedicom(Y, extremes(Y)),
+            "kiers": lambda: VaryingDedicom(Y, spectrum(Y)),
             "kiers-fixed": lambda: FixedDedicom(Y, 2 * np.linalg.norm(Y, 2) ** 2),
             "takane": lambda: FixedDedicom(Y, 0.0),
         },

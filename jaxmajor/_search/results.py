@@ -195,6 +195,10 @@ class Found(NamedTuple):
     """The objective at a stack of points (of the first case, or of the cases given next),
     by the program that is already compiled."""
 
+    def detached(self) -> "Found":
+        """Without the compiled program, so that it can be kept and pickled."""
+        return self._replace(values_at=None)  # type: ignore[arg-type]
+
     def build(
         self,
         result_type: type[_R],

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmajor._base.types import PyTree, pytree
-from jaxmajor._manifolds.linalg import _repeat, inverse, unit_columns
+from jaxmajor._manifolds.linalg import inverse, repeat, unit_columns
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
 
 
@@ -29,5 +29,5 @@ class KiersBinormamin(BuiltIn):
             z = jnp.linalg.eigh(Q.T @ (w[:, None] * Q))[1][:, :1]
             return jnp.where(own, jnp.where(z.T @ Z < 0, -z, z), Z)
 
-        Z = _repeat(len(R), improve_column, unit_columns(R @ inverse(point.x).T))
+        Z = repeat(len(R), improve_column, unit_columns(R @ inverse(point.x).T))
         return unit_columns((inverse(Z) @ R).T), state

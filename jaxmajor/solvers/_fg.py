@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmajor._base.types import PyTree, pytree
-from jaxmajor._manifolds.linalg import _repeat
+from jaxmajor._manifolds.linalg import repeat
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
 from jaxmajor.solvers._sweeps import cos_and_sin, sweep, without_drift
 
@@ -56,4 +56,4 @@ class FluryGautschi(BuiltIn):
             )
 
         # Zeros made from the data are batched like it, which keeps the loop vectorised.
-        return _repeat(_G_STEPS, g_step, 0 * a[0])
+        return repeat(_G_STEPS, g_step, 0 * a[0])

@@ -8,40 +8,20 @@ Reference: Kiers (1995), Maximization of sums of quotients of quadratic forms an
 generalizations, Psychometrika 60, 221-245.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmajor._base.types import PyTree, pytree
-from jaxmajor._manifolds.linalg import inner, norm, orthonormal_basis, polar, skew, sym
+from jaxmajor._manifolds.linalg import inner, norm, orthonormal_basis, polar
+from jaxmajor.solvers._kronecker import Spectrum, kronecker_bound, spectrum
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
 
 
-class Spectrum(NamedTuple):
-    """For each matrix of a stack, the extremes that bound a Kronecker product with it."""
-
-    least: Any
-    greatest: Any
-    """Eigenvalues of the symmetric part."""
-    skewness: Any
-    """The largest singular value of the skew part."""
-
-
-def spectrum(M: Any) -> Spectrum:
-    """M is a stack, NumPy's or JAX's."""
-    linalg = M.__array_namespace__().linalg
-    eigenvalues = linalg.eigvalsh(sym(M))
-    return Spectrum(eigenvalues[:, 0], eigenvalues[:, -1], linalg.svdvals(skew(M))[:, 0])
-
-
-def kronecker_bound(A: Spectrum, W: Spectrum) -> Array:
-    """Kiers' lambda, the largest eigenvalue of -kron(A, W') - kron(A', W), without forming it.
-
-    It is exact if A or W is symmetric, and otherwise larger, which is as valid.
-    """
-    corners = jnp.stack([a * w for a in (A.least, A.greatest) for w in (W.least, W.greatest)])
-    return 2 * (A.skewness * W.skewness - corners.min(axis=0))
+def lambda_bound(A: Spectrum, W: Spectrum) -> Array:
+    """Kiers' lambda: the largest eigenvalue of -kron(A, W') - kron(A', W), or a bound on it."""
+    return 2 * kronecker_bound(A, Spectrum(-W.greatest, -W.least, W.skewness))
 
 
 @pytree
@@ -131,7 +111,7 @@ class SquaredSpan(QuotientKernel):
     def update(self, X: Array) -> Array:
         AX, CX = self.A @ X, self.C @ X
         W = jnp.linalg.solve(X.T @ CX, X.T @ AX).mT
-        lam = kronecker_bound(self.spectrum_of_A, spectrum(W))
+        lam = lambda_bound(self.spectrum_of_A, spectrum(W))
         M = AX @ W + self.A.mT @ X @ W.mT + (self.rho[:, None, None] * X - CX) @ W.mT @ W
         return polar(lam.sum() * X + M.sum(axis=0))
 
@@ -144,6 +124,6 @@ class SquaredColumns(QuotientKernel):
 
     def update(self, X: Array) -> Array:
         w = self._columnwise_quotients(X)
-        lam = kronecker_bound(self.spectrum_of_A, Spectrum(w.min((1, 2)), w.max((1, 2)), 0))
+        lam = lambda_bound(self.spectrum_of_A, Spectrum(w.min((1, 2)), w.max((1, 2)), 0))
         M = (self.A + self.A.mT) @ X * w + (self.rho[:, None, None] * X - self.C @ X) * w**2
         return polar(lam.sum() * X + M.sum(axis=0))

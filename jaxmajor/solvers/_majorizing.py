@@ -7,31 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxmajor._base.types import Floats, PyTree, pytree
-from jaxmajor._manifolds.linalg import polar, skew, sym
+from jaxmajor._manifolds.linalg import polar
+from jaxmajor.solvers._kronecker import Spectrum, kronecker_top, spectrum
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
 
 _LARGEST_KRONECKER_ONCE = 1000
 _LARGEST_KRONECKER_EACH_STEP = 32
-
-
-def extremes(M: Any) -> Any:
-    """lmin and lmax of sym(M), and s1 of skew(M). M may be NumPy's or JAX's."""
-    xp = M.__array_namespace__()
-    eigenvalues = xp.linalg.eigvalsh(sym(M))
-    return xp.stack([eigenvalues[0], eigenvalues[-1], xp.linalg.norm(skew(M), 2)])
-
-
-def kronecker_top(P: Any, Q: Any, extremes_of_P: Any, largest: int) -> Any:
-    """lmax(sym(kron(P, Q))), or an upper bound if that matrix has over `largest` rows.
-
-    The bound adds the lmax of its two parts, kron(sym P, sym Q) and kron(skew P, skew Q),
-    so it is exact when P or Q is symmetric.
-    """
-    xp = Q.__array_namespace__()
-    if len(P) * len(Q) <= largest:
-        return xp.linalg.eigvalsh(sym(xp.kron(P, Q)))[-1]
-    products = xp.outer(extremes_of_P, extremes(Q))
-    return products[:2, :2].max() + products[2, 2]
 
 
 def _dedicom_step(Y: Array, X: Array, R: Array, alpha: Array) -> Array:
@@ -61,14 +42,14 @@ class VaryingDedicom(BuiltIn):
     """The same step with their smaller alpha, 2 lmax(sym(-kron(Y, R))), also monotone."""
 
     Y: Any
-    extremes_of_Y: Any
+    spectrum_of_Y: Spectrum
 
     _scale_free = True
 
     def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
         X = point.x
         R = X.T @ (self.Y @ X)
-        alpha = 2 * kronecker_top(self.Y, -R, self.extremes_of_Y, _LARGEST_KRONECKER_EACH_STEP)
+        alpha = 2 * kronecker_top(self.Y, -R, self.spectrum_of_Y, _LARGEST_KRONECKER_EACH_STEP)
         return _dedicom_step(self.Y, X, R, alpha), state
 
 
@@ -102,7 +83,7 @@ def trace_kiers_1992(A: Floats, B: Floats, C: Floats) -> Trace:
 
 def _term_bound(B: Floats, C: Floats) -> Any:
     """A W with tr(B E C E') <= tr(E W E') for every E."""
-    of_B, (least, most, asymmetry) = extremes(B), extremes(C)
+    of_B, (least, most, asymmetry) = spectrum(B), spectrum(C)
     if max(-least, asymmetry) <= 1e-14 * most:  # C is positive semidefinite.
-        return of_B[1] * C
+        return of_B.greatest * C
     return kronecker_top(B, C.T, of_B, _LARGEST_KRONECKER_ONCE) * np.eye(len(C))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmajor._manifolds.linalg import _repeat, gram
+from jaxmajor._manifolds.linalg import gram, repeat
 
 
 def sweep(angles: Callable[[Array, Array], Array], M: Array) -> Array:
@@ -25,7 +25,7 @@ def sweep(angles: Callable[[Array, Array], Array], M: Array) -> Array:
         M = jnp.concatenate([cos * x + sin * y, resting, jnp.flip(cos * y - sin * x, -1)], -1)
         return jnp.concatenate([M[..., :fixed], M[..., -1:], M[..., fixed:-1]], -1)
 
-    return _repeat(p - fixed, play_round, M) if pairs else M
+    return repeat(p - fixed, play_round, M) if pairs else M
 
 
 def cos_and_sin(t: Array) -> tuple[Array, Array]:

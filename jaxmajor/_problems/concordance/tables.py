@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmajor._base.checks import as_array, as_choice, frame_labels, numbered
-from jaxmajor._base.definite import as_definite_matrix
-from jaxmajor._base.matrices import as_weights
+from jaxmajor._base.matrices import as_definite_matrix, as_weights
 from jaxmajor._base.messages import brief
 from jaxmajor._base.types import ArrayLike, Floats
 

@@ -5,10 +5,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxmajor._base.checks import numbered
+from jaxmajor._base.matrices import as_weights
 from jaxmajor._base.report import Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._problems.covariances import as_covariances
 from jaxmajor._problems.diagonalization.criteria import diagonals_of, log_det
-from jaxmajor._problems.diagonalization.samples import check_samples
 from jaxmajor._search import (
     Found,
     Optimum,
@@ -102,8 +103,14 @@ def common_principal_components(
     Reference: Flury (1984), Common principal components in k groups, Journal of the American
     Statistical Association 79, 892-898.
     """
-    samples = check_samples(covariances, sample_sizes, groups)
-    S, n = samples.covariances, samples.sizes - 1
+    if (sample_sizes is None) == (groups is None):
+        raise TypeError(
+            "pass either sample_sizes, with covariance matrices, or groups=, with raw data"
+            + ("" if groups is None else ", not both")
+        )
+    samples = as_covariances("covariances", covariances, groups)
+    S = samples.matrices
+    n = (_check_sizes(sample_sizes, len(S)) if samples.sizes is None else samples.sizes) - 1
     k, p, _ = S.shape
     df = (k - 1) * p * (p - 1) // 2
     problem = log_det(S, n)
@@ -148,3 +155,13 @@ def _component_errors(n: Floats, B: Floats, variances: Floats) -> Floats:
     tied = information == 0
     spread = B**2 @ (1 / np.where(tied, np.inf, information))
     return np.where(tied.any(axis=0), np.inf, np.sqrt(spread))
+
+
+def _check_sizes(sample_sizes: ArrayLike, groups: int) -> Floats:
+    sizes = as_weights("sample_sizes", sample_sizes, groups, "covariance matrix")
+    if sizes.min() < 2:
+        raise ValueError(
+            f"sample_sizes[{sizes.argmin()}] is {sizes.min():g}; "
+            "pass the number of individuals in each group, at least 2"
+        )
+    return sizes

@@ -9,7 +9,7 @@ from jaxmajor._base.display import Displayed
 from jaxmajor._base.messages import warn
 from jaxmajor._base.report import Report, Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.quotients.inputs import as_covariances
+from jaxmajor._problems.covariances import as_covariances
 from jaxmajor._problems.quotients.pencils import symmetric_part
 from jaxmajor._problems.quotients.quotient_sum import QuotientResult, solve_quotient_sum
 from jaxmajor._problems.quotients.simultaneous import standardized

@@ -5,12 +5,16 @@ from typing import Unpack
 import numpy as np
 
 from jaxmajor._base.checks import as_array, as_integer, numbered
-from jaxmajor._base.definite import as_definite_matrix
-from jaxmajor._base.matrices import as_labels
+from jaxmajor._base.matrices import as_definite_matrix, as_labels
 from jaxmajor._base.report import Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, Ints, record
-from jaxmajor._problems.quotients import inputs
-from jaxmajor._problems.quotients.inputs import Covariances
+from jaxmajor._problems.covariances import (
+    Covariances,
+    as_covariances,
+    require_same_shape,
+    scatter,
+    variable_names,
+)
 from jaxmajor._problems.quotients.pencils import eigenpairs
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
@@ -112,9 +116,9 @@ def generalized_discriminants(
 
 
 def _from_matrices(between: ArrayLike, within: ArrayLike) -> tuple[Covariances, Floats]:
-    B = inputs.as_covariances("between", between, allow_singular=True, prefix="P")
-    W = inputs.as_covariances("within", within, prefix="P")
-    inputs.require_same_shape("within", W.matrices, "between", B.matrices)
+    B = as_covariances("between", between, allow_singular=True, prefix="P")
+    W = as_covariances("within", within, prefix="P")
+    require_same_shape("within", W.matrices, "between", B.matrices)
     unnamed = numbered("P", len(B.groups)), numbered("V", len(B.variables))
     for own, other in ((W.groups, B.groups), (W.variables, B.variables)):
         if own != other and own not in unnamed and other not in unnamed:
@@ -136,7 +140,7 @@ def _from_rows(
         for k, name in enumerate(names)
     ]
     B, W = np.stack(pairs, axis=1)
-    return Covariances(B, inputs.variable_names("the data", given, data.shape[1]), names), W
+    return Covariances(B, variable_names("the data", given, data.shape[1]), names), W
 
 
 def _split_scatter(population: str, rows: Floats, group: Ints) -> tuple[Floats, Floats]:
@@ -149,4 +153,4 @@ def _split_scatter(population: str, rows: Floats, group: Ints) -> tuple[Floats, 
         )
     means = np.repeat([part.mean(axis=0) for part in parts], list(map(len, parts)), axis=0)
     subject = f"the within-group matrix of population {population!r}"
-    return inputs.scatter(means), as_definite_matrix(subject, sum(map(inputs.scatter, parts)))
+    return scatter(means), as_definite_matrix(subject, sum(map(scatter, parts)))

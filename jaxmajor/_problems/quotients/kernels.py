@@ -8,6 +8,7 @@ from jaxmajor._base.types import Floats
 from jaxmajor._problems.quotients.pencils import eigenpairs
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor.solvers import _kiers
+from jaxmajor.solvers._kronecker import spectrum
 
 MAX_SYSTEM = 4000
 """The most unknowns in the dense linear system that each step for H1 solves."""
@@ -50,4 +51,4 @@ def _with_squares(problem: QuotientSum, common: dict[str, Any]) -> _kiers.Quotie
     if problem.rank == 1:
         return _kiers.SquaredVector(A=problem.A, shift=0.0, **common)
     kernel = _kiers.SquaredSpan if problem.of_span else _kiers.SquaredColumns
-    return kernel(A=problem.A, shift=0.0, spectrum_of_A=_kiers.spectrum(problem.A), **common)
+    return kernel(A=problem.A, shift=0.0, spectrum_of_A=spectrum(problem.A), **common)

@@ -43,7 +43,7 @@ def _definite_inverses(S: Array) -> Array:
     # Sweeping keeps its digits only while no pivot is far above one.
     shrink = jax.lax.rsqrt(jnp.sum(S * jnp.eye(S.shape[-1], dtype=S.dtype), axis=-1))
     both = shrink[:, :, None] * shrink[:, None, :]
-    return both * jax.vmap(linalg._invert_positive_definite)(both * S)
+    return both * jax.vmap(linalg.invert_positive_definite)(both * S)
 
 
 @_definite_inverses.defjvp

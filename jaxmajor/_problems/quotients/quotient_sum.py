@@ -9,7 +9,7 @@ from jaxmajor._base.matrices import as_definite_stack, as_square_stack
 from jaxmajor._base.messages import brief, counted
 from jaxmajor._base.report import Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.quotients.inputs import require_same_shape, variable_names
+from jaxmajor._problems.covariances import require_same_shape, variable_names
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmajor._base.report import Table
 from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.quotients.inputs import as_covariances
+from jaxmajor._problems.covariances import as_covariances
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options

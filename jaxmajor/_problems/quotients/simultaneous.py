@@ -8,7 +8,7 @@ from jaxmajor._base.checks import as_choice, as_integer, numbered
 from jaxmajor._base.matrices import as_definite_stack
 from jaxmajor._base.report import Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.quotients.inputs import as_covariances, require_same_shape
+from jaxmajor._problems.covariances import as_covariances, require_same_shape
 from jaxmajor._problems.quotients.pencils import whitener
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum

@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmajor._base.signs import TIE
 from jaxmajor._base.types import Bools, Floats, Ints
 from jaxmajor._search import Found
-
-_TIE = 1e-5
-"""Relative differences below this could be the solver's error, so they decide nothing."""
 
 
 class Freedom(NamedTuple):
@@ -39,12 +37,12 @@ def arrange(A: Floats, T: Floats, freedom: Freedom) -> Floats:
     # Later rows count for less, so that ties are broken the same way from every start.
     tie_breaker = np.exp(-np.arange(L.shape[-2]) / np.e) @ L
     sums = L.sum(axis=-2)
-    lean = np.where(np.abs(sums) > _TIE * np.abs(L).sum(axis=-2), sums, tie_breaker)
+    lean = np.where(np.abs(sums) > TIE * np.abs(L).sum(axis=-2), sums, tie_breaker)
     signs = np.where(freedom.flippable & (lean < 0), -1, 1)
 
     variance = np.sum(L * (A @ T), axis=-2)
     lead = variance[:, :, None] - variance[:, None, :]
-    rank = np.sum(lead < -_TIE * np.abs(variance).max(axis=-1)[:, None, None], axis=-1)
+    rank = np.sum(lead < -TIE * np.abs(variance).max(axis=-1)[:, None, None], axis=-1)
     ranked = np.lexsort((-tie_breaker * signs, rank, np.broadcast_to(freedom.family, rank.shape)))
     order = np.empty_like(ranked)
     order[:, np.argsort(freedom.family, kind="stable")] = ranked

@@ -11,7 +11,7 @@ from jax import Array
 from jaxmajor._base import compiling
 from jaxmajor._base.checks import as_array
 from jaxmajor._base.display import Displayed
-from jaxmajor._base.matrices import as_definite_stack
+from jaxmajor._base.matrices import as_definite_matrix
 from jaxmajor._base.messages import ConvergenceWarning, warn
 from jaxmajor._base.report import Report, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
@@ -109,7 +109,7 @@ def _check_covariance(given: ArrayLike, shape: tuple[int, ...]) -> Floats:
         raise ValueError(
             f"covariance has shape {C.shape}; for these loadings it must be {size} by {size}"
         )
-    return as_definite_stack("covariance", C.reshape(size, size), allow_singular=True)[0]
+    return as_definite_matrix("covariance", C.reshape(size, size), allow_singular=True)
 
 
 class _Setting(NamedTuple):

@@ -1,5 +1,6 @@
 """Rotating a stack of loading matrices in one compiled run."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Unpack
 
@@ -32,20 +33,24 @@ class RotationStack(Rotated):
     value: Floats
     converged: Bools
     runs: Runs
-    optima: tuple[tuple[RotationOptimum, ...], ...]
     optima_found: Ints
     unseen: Floats
     settings: Settings
-    _fits: tuple[RotationResult, ...]
+    _builders: tuple[Callable[[], RotationResult], ...]
+    """Whole results are made only when asked for, since there may be thousands."""
+
+    @functools.cached_property
+    def optima(self) -> tuple[tuple[RotationOptimum, ...], ...]:
+        return tuple(fit.optima for fit in self)
 
     def __len__(self) -> int:
-        return len(self._fits)
+        return len(self._builders)
 
     def __getitem__(self, index: int) -> RotationResult:
-        return self._fits[index]
+        return self._builders[index]()
 
     def __iter__(self) -> Iterator[RotationResult]:
-        return iter(self._fits)
+        return (build() for build in self._builders)
 
     def _report(self) -> Report:
         goal = "Maximised" if self.settings.maximize else "Minimised"
@@ -112,31 +117,30 @@ def rotate_many(
             T = np.take_along_axis(T, order[:, None], axis=-1) * signs[:, None]
         fields = rotation_fields(A[case], T, oblique=chosen.oblique)
         firsts = counts.cumsum() - counts
-        fits = tuple(
-            outcome.build(
-                RotationResult,
-                RotationOptimum,
-                {name: array[first:] for name, array in fields.items()},
-                **common,
-            )
+        builders = tuple(
+            functools.partial(_result, outcome.detached(), fields, first, common)
             for outcome, first in zip(found, firsts, strict=True)
         )
         best = {name: array[firsts] for name, array in fields.items()}
-        return RotationStack(**best, **common, **_gathered(fits), _fits=fits)
+        return RotationStack(**best, **common, **_gathered(found), _builders=builders)
 
     return search_each(task, options, present)
 
 
-def _gathered(fits: tuple[RotationResult, ...]) -> dict[str, Any]:
+def _result(
+    found: Found, fields: dict[str, Floats], first: int, common: dict[str, Any]
+) -> RotationResult:
+    own = {name: array[first:] for name, array in fields.items()}
+    return found.build(RotationResult, RotationOptimum, own, **common)
+
+
+def _gathered(found: list[Found]) -> dict[str, Any]:
+    each = [vars(outcome.summary["runs"]) for outcome in found]
     # After Ctrl-C, some matrices have finished more starts than others.
-    starts = min(len(fit.runs) for fit in fits)
-    runs = {
-        name: np.array([getattr(fit.runs, name)[:starts] for fit in fits])
-        for name in vars(fits[0].runs)
-    }
+    starts = min(len(runs["value"]) for runs in each)
+    runs = Runs(**{name: np.array([runs[name][:starts] for runs in each]) for name in each[0]})
     scalars = {
-        name: np.array([getattr(fit, name) for fit in fits])
+        name: np.array([outcome.summary[name] for outcome in found])
         for name in ("value", "converged", "optima_found", "unseen")
     }
-    optima = tuple(fit.optima for fit in fits)
-    return {**scalars, "runs": Runs(**runs), "optima": optima, "settings": fits[0].settings}
+    return {**scalars, "runs": runs, "settings": found[0].summary["settings"]}

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmajor._base.checks import as_array, frame_labels, numbered
-from jaxmajor._base.definite import as_definite_matrix
-from jaxmajor._base.matrices import as_definite_stack, as_labels
+from jaxmajor._base.matrices import as_definite_matrix, as_definite_stack, as_labels
 from jaxmajor._base.messages import brief, counted
 from jaxmajor._base.types import ArrayLike, Floats
 
@@ -16,6 +15,8 @@ class Covariances(NamedTuple):
     matrices: Floats
     variables: tuple[str, ...]
     groups: tuple[str, ...]
+    sizes: Floats | None = None
+    """The rows in each group, if the matrices were computed here."""
 
     @property
     def labels(self) -> dict[str, Any]:
@@ -50,7 +51,7 @@ def _from_rows(name: str, given: ArrayLike, groups: ArrayLike, allow_singular: b
     data = as_array(name, given, 2)
     names, membership = as_labels("groups", groups, len(data))
     least = 2 if allow_singular else data.shape[1] + 1
-    matrices = []
+    variables, matrices = variable_names(name, given, data.shape[1]), []
     for position, group in enumerate(names):
         rows = data[membership == position]
         if len(rows) < least:
@@ -58,10 +59,15 @@ def _from_rows(name: str, given: ArrayLike, groups: ArrayLike, allow_singular: b
                 f"group {group!r} of groups has {counted(len(rows), 'row')}, but its covariance "
                 f"matrix needs at least {least}; drop the group or merge it with another"
             )
+        if not (allow_singular or (spans := np.ptp(rows, axis=0)).all()):
+            raise ValueError(
+                f"{name}: {variables[spans.argmin()]!r} is constant in group {group!r}, so the "
+                "group's covariance matrix is not positive definite; drop the variable"
+            )
         subject = f"the covariance matrix of group {group!r}"
         covariance = scatter(rows) / (len(rows) - 1)
         matrices.append(as_definite_matrix(subject, covariance, allow_singular=allow_singular))
-    return Covariances(np.stack(matrices), variable_names(name, given, data.shape[1]), names)
+    return Covariances(np.stack(matrices), variables, names, np.bincount(membership).astype(float))
 
 
 def scatter(rows: Floats) -> Floats:
