@@ -1,3 +1,5 @@
+import gc
+
 import hypothesis
 import jax.monitoring
 import pytest
@@ -20,6 +22,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000)  # Tracing makes many objects and few cycles.
     # Tests are small and many, so nearly all their time would go to the optimising compiler.
     if not config.getoption("--optimised"):
         compiling._EFFORTS.update(dict.fromkeys(compiling._EFFORTS, compiling._EFFORTS["least"]))

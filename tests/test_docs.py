@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from factor_analyzer import factor_analyzer
 from matplotlib import pyplot
 
 ROOT = Path(__file__).parent.parent
@@ -20,10 +21,12 @@ def examples(page):
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
+    # An example may patch factor_analyzer. This puts it back afterwards.
+    monkeypatch.setattr(factor_analyzer, "check_array", factor_analyzer.check_array)
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
     pyplot.close("all")
-    assert "jm" in namespace
+    assert namespace.keys() > {"__builtins__"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -185,7 +185,7 @@ BASIS, MARKS = AXES[:, :2], np.eye(4, 2)
         (lambda: jm.reciprocal_pca(IRIS), r"\(150, 4\), which is not square.*groups="),
         (lambda: jm.reciprocal_pca(SHUFFLED), r"covariances\[1\] has the columns.*same order"),
         (lambda: jm.reciprocal_pca(IRIS, groups=SPECIES[1:]), "one label for each of 150 rows"),
-        (lambda: jm.reciprocal_pca(CONSTANT, groups=SPECIES), "group 'setosa' is not positive def"),
+        (lambda: jm.reciprocal_pca(CONSTANT, groups=SPECIES), "constant in group 'setosa'"),
         (
             lambda: jm.reciprocal_pca(IRIS.values[:54], groups=SPECIES[:54]),
             "'versicolor' of groups has 4 rows, but its covariance matrix needs at least 5",

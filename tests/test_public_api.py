@@ -1,6 +1,7 @@
 """The public interface and the layering. Run this file to record additions to the interface."""
 
 import dataclasses
+import enum
 import inspect
 import re
 import typing
@@ -33,7 +34,7 @@ def describe_class(cls, seen):
         return
     seen.add(cls)
     fields = [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
-    inherited = {name for base in (int, tuple, dict, Warning) for name in dir(base)}
+    inherited = {name for base in (int, tuple, dict, Warning, enum.IntEnum) for name in dir(base)}
     members = {*fields, *getattr(cls, "__annotations__", ()), *set(dir(cls)) - inherited}
     for name in sorted(name for name in members if not name.startswith("_")):
         member = getattr(cls, name, None)
@@ -55,7 +56,7 @@ def describe_module(module, seen):
             yield from describe_module(member, seen)
         elif inspect.isclass(member):
             constructed = inspect.isfunction(member.__init__) and member is not jm.solvers.Solver
-            constructed &= not issubclass(member, jm.Result | jm.Optimum | jm.solvers.Problem)
+            constructed &= not issubclass(member, jm.Result | jm.Optimum | jm.solvers.Problem | int)
             yield f"{path}{signature(member) if constructed else ''}"
             yield from describe_class(member, seen)
         else:
