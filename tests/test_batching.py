@@ -74,9 +74,10 @@ def test_a_product_has_the_usual_derivatives_even_at_zeros():
     chex.assert_trees_all_close(slopes(elementary.product), slopes(jnp.prod), atol=1e-70)
 
 
+@pytest.mark.parametrize("rows", [5, 9])
 @pytest.mark.parametrize("length", [0, 1e-3, 1])
-def test_the_polar_factor_by_products_is_that_of_the_svd(length):
-    M = np.eye(5, 2)
+def test_the_polar_factor_by_products_is_that_of_the_svd(rows, length):
+    M = np.eye(rows, 2)
     M[4, 0] = length  # A move of rank one is the worst case.
     U, _, Vt = np.linalg.svd(M, full_matrices=False)
     chex.assert_trees_all_close(jax.jit(linalg.polar_by_products)(M), U @ Vt, atol=1e-15, rtol=0)

@@ -1,8 +1,8 @@
 """Measurements that need a process in which nothing has run yet."""
 
-import resource
-import sys
+import re
 import time
+from pathlib import Path
 
 import jax.numpy as jnp
 
@@ -15,17 +15,28 @@ def latency(criterion: str, oblique: bool) -> tuple[float, float]:
     return timed(lambda: jm.rotate(A, criterion, oblique=oblique), repeats=31)[1:]
 
 
-def long_run(starts: int, all_distinct: bool) -> tuple[float, float, int]:
+def _rugged(L: jnp.ndarray) -> jnp.ndarray:
+    """A ripple in every loading, so that two starts seldom end alike."""
+    offset = 50 * L - jnp.round(50 * L)
+    return jnp.sum((0.25 - offset**2) ** 3)
+
+
+def long_run(starts: int, all_distinct: bool) -> tuple[float, float | None, int]:
     """Seconds after compilation, peak megabytes, and optima found."""
     A = jm.datasets.harman24()
-    # One factor's loadings alone decide this criterion, so no two starts end alike.
-    criterion = (lambda L: -jnp.sum(L[:, 0] ** 4)) if all_distinct else "varimax"
+    criterion = _rugged if all_distinct else "varimax"
     jm.rotate(A, criterion)
     began = time.perf_counter()
     fit = jm.rotate(A, criterion, starts=starts, progress=False)
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), fit.optima_found
+    return seconds, _peak_megabytes(), fit.optima_found
+
+
+def _peak_megabytes() -> float | None:
+    """Linux only. `getrusage` would report the parent process's peak."""
+    status = Path("/proc/self/status")
+    peak = status.exists() and re.search(r"VmHWM:\s*(\d+)", status.read_text())
+    return int(peak[1]) * 1024 / 1e6 if peak else None
 
 
 if __name__ == "__main__":

@@ -59,9 +59,11 @@ def _paired_ratio(first: Callable[[], Any], second: Callable[[], Any]) -> float:
     """Taken in turns, so that a drifting machine slows both alike."""
     ratios = []
     for _ in range(6):
-        times = [time.perf_counter(), first() and time.perf_counter()]
+        began = time.perf_counter()
+        first()
+        between = time.perf_counter()
         second()
-        ratios.append((times[1] - times[0]) / (time.perf_counter() - times[1]))
+        ratios.append((between - began) / (time.perf_counter() - between))
     return float(np.median(ratios[1:]))
 
 
@@ -81,13 +83,15 @@ def growth() -> None:
         return row(f"varimax {rows:,} x {factors}", call, starts, flops)
 
     def tall() -> list[Any]:
-        data = np.random.default_rng(0).normal(size=(100, 5000)) * np.geomspace(10, 1, 100)[:, None]
+        data = (
+            np.random.default_rng(0).normal(size=(100, 5000)) * np.geomspace(1, 1e-7, 100)[:, None]
+        )
 
         def explained(X: jax.Array) -> jax.Array:
             return jnp.sum((data @ X) ** 2 * jnp.arange(1, 11))
 
         call = functools.partial(jm.maximize, explained, jm.Stiefel(5000, 10))
-        return row("weighted PCA, Stiefel(5000, 10)", call, 8, 5000 * 10 * (4 * 100 + 28 * 10))
+        return row("weighted PCA, Stiefel(5000, 10)", call, 4, 5000 * 10 * (4 * 100 + 12 * 10))
 
     sizes = [
         *((100, 10, starts) for starts in (100, 1000, 10_000)),

@@ -58,11 +58,19 @@ def polar_by_products(M: Array) -> Array:
     The first scaling centres the eigenvalues of X'X on 1, leaving an error of 1/3, which
     five iterations take to 0.093, 6.6e-3, 3.3e-5, 8.3e-10 and 5e-19.
     """
+    p, k = M.shape
+    X, identity = M * (2 / 3) ** 0.5, np.eye(k, dtype=M.dtype)
+    times = 5 if M.dtype == jnp.float64 else 4
+    if p < 4 * k:
+        return repeat(times, lambda _, X: X @ (1.5 * identity - 0.5 * gram(X)), X)
 
-    def refine(_: Array, X: Array) -> Array:
-        return X @ (1.5 * np.eye(X.shape[1], dtype=X.dtype) - 0.5 * gram(X))
+    # For tall X, keep it as X Z, so that the iterations multiply only k by k matrices.
+    S = gram(X)
 
-    return repeat(5 if M.dtype == jnp.float64 else 4, refine, M * (2 / 3) ** 0.5)
+    def refine(_: Array, Z: Array) -> Array:
+        return Z @ (1.5 * identity - 0.5 * Z.T @ S @ Z)
+
+    return X @ repeat(times - 1, refine, 1.5 * identity - 0.5 * S)
 
 
 @jax.custom_jvp

@@ -1,6 +1,7 @@
 """A task and a solver, ready to run in one precision, and calibrated to the objective's scale."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -39,7 +40,12 @@ class Engine:
             self._solver = prepare_solver(solver, first)
             example = self._job(numbered_starts(task, 0, 0, None, 0), _STAND_STILL)
             footprint = layout.footprint(None, first)
-            plan = layout.lay_out(options.devices, footprint, self._solver._products_only)
+            plan = layout.lay_out(
+                options.devices,
+                math.prod(task.manifold.shape),
+                footprint,
+                self._solver._products_only,
+            )
             plan = dataclasses.replace(plan, block_length=1) if options.history else plan
             self._dispatcher = Dispatcher(plan, task.random_starts or task.manifold, example)
             device = layout.local_device(options.devices)

@@ -17,7 +17,7 @@ from jaxmajor._base.types import PyTree
 from jaxmajor.solvers._protocol import Problem
 
 _CPU_CACHE_ENTRIES = 2**15
-"""The lanes of one array fill at most 256 kB, so that a pass stays in the core's own cache."""
+"""The lanes of one array fill about 256 kB, so that a pass stays in the core's own cache."""
 _ARRAYS_PER_LANE = 64
 """A generous count of the arrays, each of the footprint's size, that are alive in a pass."""
 
@@ -92,18 +92,19 @@ def _global_array(sharding: NamedSharding, array: Any) -> Any:
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-def lay_out(devices: tuple[Any, ...], footprint: int, products_only: bool) -> Layout:
+def lay_out(devices: tuple[Any, ...], unknowns: int, footprint: int, products_only: bool) -> Layout:
     """A layout that depends on the problem's size alone, so other counts of starts reuse it."""
     if is_accelerator(devices[0]):
         memory = (local_device(devices).memory_stats() or {}).get("bytes_limit", 2**26)
         width = _power_of_two(memory / 2 / (8 * _ARRAYS_PER_LANE * footprint), most=2**14)
         return Layout(devices, width, queue_length=2 * width, block_length=16, accelerated=True)
-    # LAPACK takes lanes one by one, so an idle lane would cost as much as a busy one.
-    width = _power_of_two(_CPU_CACHE_ENTRIES / footprint, most=64 if products_only else 8)
     crews = _cores() if len(devices) == 1 else 1
-    if width < 8:
-        # Too few lanes to fill a vector register, but such matrices fill it themselves.
-        return Layout(devices, 1, queue_length=2, block_length=2, crews=crews)
+    if footprint > _CPU_CACHE_ENTRIES // 4:
+        # Such matrices fill a vector register by themselves.
+        queue_length = max(2, _power_of_two(2**17 / unknowns, most=32))
+        return Layout(devices, 1, queue_length, block_length=2, crews=crews)
+    # LAPACK takes lanes one by one, so an idle lane would cost as much as a busy one.
+    width = max(8, _power_of_two(_CPU_CACHE_ENTRIES / footprint, most=64 if products_only else 8))
     effort: compiling.Effort = "brisk" if footprint <= 256 or not products_only else "full"
     return Layout(devices, width, 8 * width, block_length=4, effort=effort, crews=crews)
 
