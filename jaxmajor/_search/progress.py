@@ -14,7 +14,8 @@ class Progress:
     """Opens a bar, and imports tqdm, only once one is due."""
 
     def __init__(self, wanted: bool | None, summary: Callable[[], str]) -> None:
-        self._summary, self._bar = summary, None
+        self._summary = summary
+        self._bar: Any = None
         self._total = self._done = 0
         self._next_summary = 0.0
         patience = 0 if wanted else _PATIENCE if wanted is None and _is_watched() else float("inf")
@@ -28,7 +29,9 @@ class Progress:
         now = time.monotonic()
         if now < self._due:
             return
-        bar = self._bar = self._bar or _open_bar(self._total)
+        if self._bar is None:
+            self._bar = _open_bar(self._total, self._done)
+        bar = self._bar
         if self._done and (now >= self._next_summary or self._done == self._total):
             bar.set_postfix_str(self._summary(), refresh=False)
             self._next_summary = now + (time.monotonic() - now) / _SUMMARY_SHARE
@@ -40,11 +43,11 @@ class Progress:
             self._bar.close()
 
 
-def _open_bar(total: int) -> Any:
+def _open_bar(total: int, done: int) -> Any:
     # Plain tqdm draws in notebooks too, and does not warn there about missing widgets.
     from tqdm import tqdm
 
-    return tqdm(total=total, unit="start")
+    return tqdm(total=total, initial=done, unit="start")
 
 
 def _is_watched() -> bool:
