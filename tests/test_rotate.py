@@ -155,6 +155,11 @@ def test_a_start_that_is_not_orthogonal_is_projected():
     assert fit.value == pytest.approx(-8 * np.var((HARMAN @ turn(0.3)) ** 2, axis=0).sum() / 4)
 
 
+def test_a_criterion_without_a_gradient_gets_a_warning():
+    with pytest.warns(jm.ConvergenceWarning, match="gradient is zero at every start"):
+        jm.rotate(HARMAN, lambda L: jnp.mean(jnp.abs(L) > 0.3, dtype=float))
+
+
 def test_a_maximised_criterion_keeps_its_sign():
     fit = jm.rotate(PERFECT @ turn(1), lambda L: jnp.sum(jnp.abs(L) ** 3) / 3, maximize=True)
     assert fit.value == pytest.approx(np.sum(PERFECT**3) / 3)

@@ -6,6 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmajor._base.types import PyTree
 
@@ -65,6 +67,10 @@ def jit(function: Callable[..., Any], in_shardings: Any) -> Any:
             return function(*args)
 
     return jax.jit(program, in_shardings=in_shardings)
+
+
+def on_device(device: Any) -> NamedSharding:
+    return NamedSharding(Mesh(np.array([device]), ("starts",)), PartitionSpec())
 
 
 def in_background(platform: str, lowered: Any, effort: Effort) -> Future[Callable[..., Any]]:

@@ -105,7 +105,7 @@ def _products_program(
 ) -> Future[Callable[..., Any]]:
     device, effort = setting
     products = jax.vmap(_hessian_products, (None, 0, None))
-    function = compiling.jit(products, jax.sharding.SingleDeviceSharding(device))
+    function = compiling.jit(products, compiling.on_device(device))
     return compiling.in_background(device.platform, function.lower(*args), effort)
 
 

@@ -1,5 +1,6 @@
 """The keywords that every iterative entry point takes."""
 
+import difflib
 import functools
 import inspect
 import numbers
@@ -86,13 +87,19 @@ def takes_search_options(function: Callable[_P, _R]) -> Callable[_P, _R]:
     def entry(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         for name in kwargs:
             if name not in keywords:
-                raise TypeError(f"{function.__name__}(): {unknown('keyword', name, keywords)}")
+                raise TypeError(f"{function.__name__}(): {_unknown_keyword(name, keywords)}")
         return function(*args, **kwargs)
 
     heading, _, entries = (inspect.getdoc(SearchOptions) or "").partition("\n")
     entry.__doc__ = f"{inspect.getdoc(function)}\n\n{heading}\n{textwrap.indent(entries, '    ')}"
     entry.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
     return entry
+
+
+def _unknown_keyword(name: str, keywords: list[str]) -> str:
+    if "params" in keywords and not difflib.get_close_matches(name, keywords, cutoff=0.7):
+        return f"unknown keyword {name!r}; a criterion's own go in params={{'name': value}}"
+    return unknown("keyword", name, keywords)
 
 
 @record

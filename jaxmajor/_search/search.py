@@ -17,7 +17,7 @@ _R = TypeVar("_R")
 
 _ADVICE = {
     Status.OUT_OF_STEPS: "raise max_steps or rtol, or smooth the objective if it has kinks",
-    Status.COLLAPSED: "its factors collapsed; try fewer factors, or another criterion",
+    Status.COLLAPSED: "its factors collapsed; check `maximize` and `params`, or try fewer factors",
     Status.NOT_FINITE: "its value or gradient is not finite; guard any log, root or division",
 }
 
@@ -72,6 +72,12 @@ def _warn_of_doubts(campaign: Campaign, found: list[Found]) -> None:
         )
     if any(outcome.optima and outcome.optima[0]["kind"] == "saddle" for outcome in found):
         warn("the best point found is a saddle; add starts or steps", ConvergenceWarning)
+    if not found[0].summary["runs"].stationarity.any() and len(found[0].optima) > 2:
+        warn(
+            "the gradient is zero at every start, so no run moved; replace any count, "
+            "threshold or rounding in the objective by something smooth",
+            ConvergenceWarning,
+        )
     if not campaign.settled:
         starts = len(found[0].summary["runs"])
         warn(

@@ -129,13 +129,22 @@ def checked_scalar(role: str, call: Callable[[], Any]) -> Any:
         value = call()
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
-            f"the {role} hands its argument to NumPy, which JAX cannot differentiate; "
-            "write it with jax.numpy"
+            f"the {role} hands its argument to NumPy, SciPy or pandas, which JAX cannot "
+            "differentiate; "
+            "write it with jax.numpy or jax.scipy"
         ) from _only_the_place(error)
     except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
         raise TypeError(
             f"the {role} branches on its argument or on a float parameter (`if`, `max`, "
-            "`float`, `math`, a boolean mask); use jnp.where and other jax.numpy functions"
+            "`sorted`, `float`, `math`, a boolean mask); use jnp.where, jnp.sort and other "
+            " jax.numpy functions"
+        ) from _only_the_place(error)
+    except (AttributeError, ValueError) as error:
+        if "Tracer" not in str(error):
+            raise
+        raise TypeError(
+            f"the {role} treats its argument as a data frame, but it is a JAX array; "
+            "use jax.numpy on it, and np.asarray on any frame that it meets"
         ) from _only_the_place(error)
     if not isinstance(value, jax.Array | np.ndarray | np.number | float):
         raise TypeError(f"the {role} must return one real number, but returned {brief(value)}")

@@ -14,7 +14,7 @@ from jaxmajor._base.report import Report
 from jaxmajor._base.types import ArrayLike, record
 from jaxmajor._problems.rotation.aligning import align, as_reference
 from jaxmajor._problems.rotation.catalog import choose_criterion
-from jaxmajor._problems.rotation.inputs import check_loadings
+from jaxmajor._problems.rotation.inputs import check_loadings, require_one_row_order
 from jaxmajor._problems.rotation.normalizing import Normalize
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._search import Result, SearchOptions, takes_search_options
@@ -57,6 +57,7 @@ def compare_criteria(
     """
     shape = check_loadings("loadings", loadings)[0].shape
     reference = None if truth is None else as_reference("truth", truth, shape)
+    require_one_row_order({"loadings": loadings, "truth": truth})
     labels, entries = _split_labels("criteria", criteria)
     plans = [_plan(entry, oblique, normalize, shape) for entry in entries]
     runs = [_timed(functools.partial(rotate, loadings, **plan), dict(options)) for plan in plans]
@@ -67,7 +68,10 @@ def compare_criteria(
             measures["congruence"] = align(np.nan_to_num(fit.loadings), reference).congruence.mean()
         return measures
 
-    labels = labels or [fit.criterion + ", oblique" * fit.oblique for fit, _ in runs]
+    labels = labels or [
+        fit.criterion + ", oblique" * fit.oblique + ", maximised" * fit.settings.maximize
+        for fit, _ in runs
+    ]
     return _comparison("Criteria compared", labels, runs, row)
 
 

@@ -28,7 +28,8 @@ class Sweep(Displayed):
     values: Floats
     fits: tuple[RotationResult, ...]
     loadings: Floats
-    """Shape (values, variables, factors), each aligned with the one before."""
+    """Shape (values, variables, factors), each aligned with the one before, or NaN if no run
+    converged."""
 
     def _report(self) -> Report:
         rows = [search_measures(fit) | structure_measures(fit.loadings) for fit in self.fits]
@@ -66,10 +67,8 @@ def sweep(
 
     shared: dict[str, Any] = {"oblique": oblique, "normalize": normalize, "maximize": maximize}
     fits = tuple(rotate(loadings, criterion, params=each, **shared, **options) for each in settings)
-    path = [fits[0].loadings]
-    for fit in fits[1:]:
-        finite = np.isfinite(fit.loadings).all() and np.isfinite(path[-1]).all()
-        path.append(align(fit, path[-1]).loadings if finite else fit.loadings)
-    return Sweep(
-        criterion=names[0], parameter=parameter, values=numbers, fits=fits, loadings=np.array(path)
-    )
+    path, last = np.full((len(fits), *shape), np.nan), None
+    for i, fit in enumerate(fits):
+        if fit.converged:
+            path[i] = last = fit.loadings if last is None else align(fit, last).loadings
+    return Sweep(criterion=names[0], parameter=parameter, values=numbers, fits=fits, loadings=path)

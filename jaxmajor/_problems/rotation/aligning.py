@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmajor._base.checks import as_array
 from jaxmajor._base.types import ArrayLike, Floats, Ints
-from jaxmajor._problems.rotation.inputs import without_names
+from jaxmajor._problems.rotation.inputs import require_one_row_order, without_names
 from jaxmajor._problems.rotation.results import Rotated
 
 
@@ -30,6 +30,7 @@ def congruence(first: ArrayLike, second: ArrayLike) -> Floats:
         raise ValueError(
             f"first has shape {X.shape} and second {Y.shape}; they must have the same variables"
         )
+    require_one_row_order({"first": first, "second": second})
     return np.asarray(_unit_columns(X).mT @ _unit_columns(Y))
 
 
@@ -48,6 +49,7 @@ def align(loadings: ArrayLike, reference: ArrayLike) -> Alignment:
 
     L = as_pattern("loadings", loadings, 2, 3)
     R = as_reference("reference", reference, L.shape[-2:])
+    require_one_row_order({"loadings": loadings, "reference": reference})
     agreement = np.abs(R.T @ L).reshape(-1, R.shape[1], R.shape[1])
     order = np.array([linear_sum_assignment(each, maximize=True)[1] for each in agreement])
     order = order.reshape(*L.shape[:-2], -1)

@@ -130,5 +130,5 @@ def _jacobians(setting: _Setting, *inputs: Any) -> Any:
         return tuple(J.reshape(-1, A.size) for J in jax.jacfwd(solution)(A))
 
     device = jax.local_devices()[0]
-    lowered = compiling.jit(jacobians, jax.sharding.SingleDeviceSharding(device)).lower(*inputs)
+    lowered = compiling.jit(jacobians, compiling.on_device(device)).lower(*inputs)
     return compiling.in_background(device.platform, lowered, "brisk")

@@ -1,6 +1,7 @@
 """Checking loadings, and finding their labels."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,27 @@ def check_loadings(name: str, given: ArrayLike, rank: int = 2) -> tuple[Floats, 
             f"{where} has linearly dependent columns (rank {ranks.min()} of {m}); "
             "drop the zero or repeated factors"
         )
+    if listed:
+        require_one_row_order({f"{name}[{i}]": part for i, part in enumerate(given)})
     return A, labels_of(given[0] if listed else given, n, m)
+
+
+def require_one_row_order(tables: Mapping[str, Any]) -> None:
+    """Rows are matched by position, so the same names in another order must be a mistake."""
+    named = {name: rows for name, table in tables.items() if (rows := _row_names(table))}
+    first_name, first = next(iter(named.items()), ("", ()))
+    for name, rows in named.items():
+        if rows != first and sorted(rows) == sorted(first):
+            raise ValueError(
+                f"{name} has the variables of {first_name} in another order; "
+                "reorder its rows to match, for instance with .loc"
+            )
+
+
+def _row_names(given: Any) -> tuple[str, ...] | None:
+    if _is_frame(given):
+        return _names_column(given) or frame_labels(given)[0]
+    return getattr(given, "variables", None)
 
 
 def _is_float32(given: ArrayLike) -> bool:
