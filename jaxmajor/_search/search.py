@@ -55,6 +55,12 @@ def _so_far(campaign: Campaign | None, present: Callable[[list[Found]], _R]) -> 
     return present(outcomes(campaign, ledger.group(finished)))
 
 
+def _is_a_staircase(found: Found) -> bool:
+    """Whether the objective varies although its gradient is zero everywhere."""
+    levels = np.count_nonzero(np.abs(np.diff(found.values)) > 1e-4 * np.abs(found.values).max())
+    return bool(levels > 1) and not found.summary["runs"].stationarity.any()
+
+
 def _warn_of_doubts(campaign: Campaign, found: list[Found]) -> None:
     failed = [case for case, outcome in enumerate(found) if not outcome.optima]
     if failed:
@@ -72,7 +78,7 @@ def _warn_of_doubts(campaign: Campaign, found: list[Found]) -> None:
         )
     if any(outcome.optima and outcome.optima[0]["kind"] == "saddle" for outcome in found):
         warn("the best point found is a saddle; add starts or steps", ConvergenceWarning)
-    if not found[0].summary["runs"].stationarity.any() and len(found[0].optima) > 2:
+    if _is_a_staircase(found[0]):
         warn(
             "the gradient is zero at every start, so no run moved; replace any count, "
             "threshold or rounding in the objective by something smooth",
