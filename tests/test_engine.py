@@ -210,7 +210,7 @@ def test_auto_says_when_it_stops_at_its_cap(monkeypatch):
 
 def test_matrices_are_kept_for_the_best_optima_only_but_all_are_counted(monkeypatch):
     whole = jm.minimize(wells, jm.Sphere(2), args=(60.0,), starts=3000)
-    monkeypatch.setattr("jaxmajor._search.ledger._SPARE_ENTRIES", 50)
+    monkeypatch.setattr("jaxmajor._search.campaign._PORTION_ENTRIES", 50)
     capped = jm.minimize(wells, jm.Sphere(2), args=(60.0,), starts=3000, max_optima=5)
     assert (len(capped.optima), capped.optima_found, capped.unseen) == (5, 60, whole.unseen)
     assert sum(o.count for o in whole.optima) == 3000

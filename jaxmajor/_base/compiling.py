@@ -1,7 +1,8 @@
 """A bounded cache of compiled programs, and the compiler settings that they need."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -36,6 +37,33 @@ _EFFORTS: dict[Effort, dict[str, Any]] = {
     "brisk": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2},
     "full": {"xla_backend_optimization_level": 2},
 }
+
+
+@contextlib.contextmanager
+def usual_rules() -> Iterator[None]:
+    """Set aside the user's debugging settings, which our own arithmetic is not written for.
+
+    It promotes ranks and types freely, and computes NaN in results that it then discards.
+    """
+    with (
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def own_settings(precision: Any) -> Iterator[None]:
+    """The settings under which a search traces, compiles and runs, whatever the user's are."""
+    with (
+        usual_rules(),
+        jax.enable_x64(np.dtype(precision) == np.float64),
+        jax.disable_jit(False),
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None),
+    ):
+        yield
 
 
 def per_signature(function: Callable[..., _T]) -> Callable[..., _T]:

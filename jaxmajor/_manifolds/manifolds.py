@@ -32,7 +32,11 @@ class Manifold(abc.ABC):
         """The part of G that is tangent to the manifold at x."""
 
     def retract(self, x: Array, move: Array) -> Array:
-        """`project(x + move)`, faster, for a tangent move whose norm is at most 1."""
+        """`project(x + move)`, but faster for a tangent move whose norm is at most 1."""
+        return self.project(x + move)
+
+    def _retract_nearby(self, x: Array, move: Array) -> Array:
+        """`retract` for such a move alone."""
         return self.project(x + move)
 
     def stationarity(self, x: Array, G: Array) -> Array:
@@ -72,6 +76,14 @@ class Stiefel(Manifold):
         return linalg.polar(M)
 
     def retract(self, x: Array, move: Array) -> Array:
+        M = jnp.asarray(x + move, float)
+        fast = linalg.polar_by_products(M)
+        error = jnp.abs(linalg.gram(fast) - jnp.eye(self.shape[1], dtype=M.dtype)).max()
+        # After a longer move the iteration could also end at a matrix with reversed axes.
+        sound = (linalg.norm(M - x) <= 1) & (error <= 32 * jnp.finfo(M.dtype).eps)
+        return jax.lax.cond(sound, lambda: fast, lambda: self.project(M))
+
+    def _retract_nearby(self, x: Array, move: Array) -> Array:
         return linalg.polar_by_products(x + move)
 
     def tangent(self, x: Array, G: Array) -> Array:

@@ -17,6 +17,7 @@ def remeasured(found: Found, misfit: Callable[[Floats], float]) -> Found:
     exact = np.array([misfit(x) if np.isfinite(x).all() else np.nan for x in found.x])
     # Sound values stay, so that tied optima remain tied and equal to those of their runs.
     values = np.where(np.abs(found.values - exact) > 1e-11 * exact, exact, found.values)
-    optima = [o | {"value": v} for o, v in zip(found.optima, values.tolist(), strict=False)]
+    listed = values[len(values) - len(found.optima) :].tolist()
+    optima = [o | {"value": v} for o, v in zip(found.optima, listed, strict=True)]
     summary = found.summary | {"value": float(values[0])}
     return found._replace(values=values, optima=optima, summary=summary)

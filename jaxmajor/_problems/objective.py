@@ -94,7 +94,12 @@ def _optimize(
 ) -> MatrixResult:
     check_problem(objective, manifold, args)
     function = UserFunction(objective, manifold.shape, "objective", args=tuple(args))
-    task = Task(objective=function, manifold=manifold, maximize=maximize)
+    task = Task(
+        objective=function,
+        manifold=manifold,
+        maximize=maximize,
+        direct=lambda x, _: function.directly(x),
+    )
     title = f"{function_name(objective)} on {manifold}"
     return search(task, options, lambda found: matrix_result(found, title))
 

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxmajor._base import checks
+from jaxmajor._base.compiling import usual_rules
 from jaxmajor._base.types import ArrayLike
 from jaxmajor._manifolds import Manifold
 from jaxmajor._problems.objective import check_problem
-from jaxmajor._search import run
 from jaxmajor._search.choosing import choose_solver, completed
-from jaxmajor._search.implicit import calibrated, stationary_point
-from jaxmajor._search.options import DEFAULT_RTOL, DEFAULTS, MAX_STEPS
+from jaxmajor._search.implicit import stationary_point, stationary_value
+from jaxmajor._search.options import DEFAULTS, MAX_STEPS
+from jaxmajor._search.single import calibrated, run_to_verdict
+from jaxmajor._search.stopping import Stopping
 from jaxmajor._search.task import checked_scalar
 from jaxmajor.solvers._protocol import Problem
 
@@ -44,9 +47,10 @@ def solve(
 
     `x` and `value` are differentiable, forwards and backwards, in `args` and in whatever the
     objective closes over. The derivatives are those of the exact stationary point, not of the
-    iterations, so they are meaningful only if the run converged. Where the optimum is not
-    isolated, x is given the least motion that keeps it stationary: derivatives of the value,
-    and of anything else that is constant along the flat directions, are still right.
+    iterations, so they are meaningful only if the run converged. Where a symmetry of the
+    objective makes the optimum flat, x is given the least motion that keeps it stationary, so
+    whatever is constant along the flat directions has the right derivative. A derivative that
+    does not exist, or that the precision cannot resolve, is NaN.
 
     Unlike the other entry points it works in JAX's current precision, which is float32 unless
     you enable 64 bits, and it does not move off a saddle.
@@ -62,12 +66,13 @@ def solve(
     if start.shape != manifold.shape:
         raise ValueError(f"start has shape {start.shape}; {manifold} needs {manifold.shape}")
     start = jnp.asarray(start, float)
-    limits = run.Limits(
-        DEFAULT_RTOL[start.dtype.name] if rtol is None else checks.as_number("rtol", rtol, 0, 1),
+    stopping = Stopping.of(
+        None if rtol is None else checks.as_number("rtol", rtol, 0, 1),
         checks.as_number("atol", atol, 0),
         checks.as_integer("max_steps", max_steps, 0, MAX_STEPS),
+        start.dtype.name,
     )
-    chosen = completed(choose_solver("accelerated" if solver is None else solver, {})[0])
+    chosen = completed(choose_solver("lbfgs" if solver is None else solver, {})[0])
     chosen._check_shape(manifold.shape)
 
     def value(x: Array) -> Array:
@@ -76,12 +81,10 @@ def solve(
     with jax.default_matmul_precision("highest"):
         # Made explicit, what the objective closes over can be kept from the loop's derivative.
         explicit, data = jax.closure_convert(value, start)
-        start, frozen_data = lax.stop_gradient((start, tuple(data)))
-        frozen = calibrated(Problem(manifold, 1.0, 1.0, explicit, frozen_data))
-        end = lax.while_loop(
-            lambda state: state.status < 0,
-            lambda state: run.advance(chosen, frozen, limits, state),
-            run.begin(chosen, frozen, manifold.project(start)),
-        )
-        x = stationary_point(dataclasses.replace(frozen, _data=tuple(data)), end.point.x)
-        return Solved(x, value(x), end.steps, end.status)
+        with usual_rules():
+            start, frozen_data = lax.stop_gradient((start, tuple(data)))
+            frozen = calibrated(Problem(manifold, 1.0, 1.0, Partial(explicit), frozen_data))
+            start = manifold.project(start)
+            end = run_to_verdict(chosen, frozen, stopping, start, rescue=solver is None)
+            x = stationary_point(dataclasses.replace(frozen, _data=tuple(data)), end.x)
+            return Solved(x, stationary_value(explicit, x, tuple(data)), end.steps, end.status)

@@ -1,24 +1,28 @@
-"""The course of a search: run the starts, finish in float64, and move off saddles."""
+"""The course of a search: rounds of starts, finished a portion at a time."""
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
 
-from jaxmajor._base.types import Floats, Ints
 from jaxmajor._search import grouping, history
 from jaxmajor._search.choosing import choose_solver
-from jaxmajor._search.dispatch import Batch, join
+from jaxmajor._search.dispatch import Batch
 from jaxmajor._search.engine import Engine
+from jaxmajor._search.finishing import Finisher, Stage, resume_in_groups, stages_for
 from jaxmajor._search.ledger import Groups, Ledger
-from jaxmajor._search.options import DEFAULT_RTOL, MAX_STARTS, Options
+from jaxmajor._search.options import MAX_STARTS, Options
 from jaxmajor._search.progress import Progress
-from jaxmajor._search.run import Limits, Status
-from jaxmajor._search.starts import nearest_points, numbered_starts, starts_at
+from jaxmajor._search.run import Status
+from jaxmajor._search.starts import Starts, nearest_points, numbered_starts
+from jaxmajor._search.stopping import DEFAULT_RTOL, Stopping
 from jaxmajor._search.task import Task
 
 AUTO_STARTS = tuple(200 * 2**doublings for doublings in range(8))
 _AUTO_HITS, _AUTO_UNSEEN = 10, 0.01
-_NUDGES, _NUDGE_LENGTH = 5, 0.01
+_PORTION_ENTRIES = 2**20
+"""The matrices of a portion are all kept until its runs are finished."""
 
 
 class Campaign:
@@ -33,30 +37,43 @@ class Campaign:
         self._rounds = _rounds(task, options)
         wanted = task.default_solver if options.solver is None else options.solver
         solver, self.solver_name = choose_solver(wanted, task.kernels)
-        precisions = ["float32", "float64"] if options.dtype == "mixed" else [options.dtype]
-        self._engines = [Engine(task, solver, options, precision) for precision in precisions]
-        self.engine = self._engines[-1]
-        rtol = DEFAULT_RTOL[self.engine.precision] if options.rtol is None else options.rtol
-        self.limits = Limits(rtol, options.atol, options.max_steps)
+        self.trail: list[Batch] | None = [] if options.history else None
+
+        def finisher(precision: str, stages: list[Stage], stopping: Stopping) -> Finisher:
+            engine = Engine(task, solver, options, precision)
+            return Finisher(engine, stages, stopping, options.max_optima, self.trail)
+
+        precision = "float32" if options.dtype == "float32" else "float64"
+        self.stopping = Stopping.of(options.rtol, options.atol, options.max_steps, precision)
+        stages = stages_for(solver, self.stopping, rescue=options.solver is None)
+        self._beginner = self._finisher = finisher(precision, stages, self.stopping)
+        if options.dtype == "mixed":
+            steps = stages[0].last_step - min(stages[0].last_step // 2, 500)
+            rtol = max(self.stopping.rtol, DEFAULT_RTOL["float32"])
+            rough = Stopping.of(rtol, options.atol, steps, "float32")
+            self._beginner = finisher("float32", [Stage(solver, steps)], rough)
+        self.engine = self._finisher.engine
         self.ledger = Ledger(task, options.max_optima)
-        self.trail = history.Trail() if options.history else None
-        self.least_curvature: dict[int, float] = {}
-        """For each leader that has been checked."""
+        self._paused: list[Any] = []
+        """The runs of the current portion that have reached their first pause."""
         self.settled = not isinstance(options.starts, str)
         """Whether the starts are enough, which only "auto" has to find out."""
 
     def conduct(self) -> Groups:
-        for engine in self._engines:
+        for engine in {self._beginner.engine, self.engine}:
             engine.calibrate(self._given)
-        self.ledger.scales = self.engine.scales
+        size = max(_PORTION_ENTRIES // math.prod(self.task.manifold.shape), 8 * self.engine.lanes)
         progress = Progress(self.options.progress, self._summary)
         try:
             for first, stop in zip((0, *self._rounds), self._rounds, strict=False):
-                self._run_starts(first, stop, progress)
+                starts = numbered_starts(self.task, first, stop, self._given, self.options.key)
+                numbers = first * self.ledger.cases + np.arange(len(starts.case))
+                self.ledger.reserve(len(numbers))
+                progress.expect(len(numbers))
+                for rows in (slice(i, i + size) for i in range(0, len(numbers), size)):
+                    portion = starts._replace(case=starts.case[rows], ordinal=starts.ordinal[rows])
+                    self._run_portion(portion, numbers[rows], progress)
                 groups = self.ledger.group(self.ledger.finished())
-                if self.options.dtype == "mixed":
-                    groups = self._finish_in_float64(groups)
-                groups = self._leave_saddles(groups)
                 self.settled = self.settled or self._has_seen_enough(groups, stop)
                 if self.settled:
                     break
@@ -64,94 +81,34 @@ class Campaign:
             progress.close()
         return groups
 
-    def _run_starts(self, first: int, stop: int, progress: Progress) -> None:
-        engine, limits = self._engines[0], self.limits
-        if engine is not self.engine:
-            spare_steps = min(limits.max_steps // 2, 500)
-            rtol = max(limits.rtol, DEFAULT_RTOL[engine.precision])
-            limits = Limits(rtol, limits.atol, limits.max_steps - spare_steps)
-        starts = numbered_starts(self.task, first, stop, self._given, self.options.key)
-        self.ledger.reserve(len(starts.case))
-        progress.expect(len(starts.case))
-        for batch in engine.run(starts, limits, stepwise=self.trail is not None):
-            batch = batch._replace(number=batch.number + first * self.ledger.cases)
-            if self.trail is not None:
-                self.trail.add(batch)
-                batch = batch.take(batch.status >= 0)
-            if len(batch.number):
-                self.ledger.record(batch, engine.eps)
-            progress.advance(len(batch.number))
+    def salvage(self) -> None:
+        """After an interruption, record the paused runs that need no more steps."""
+        if self._paused:
+            runs = np.concatenate(self._paused)
+            runs = runs[~np.isin(runs["number"], self.ledger.finished())]
+            self.ledger.record(self._beginner.judged_only(runs))
 
-    def _finish_in_float64(self, groups: Groups) -> Groups:
-        rows = self.ledger.table[groups.leaders]
-        rough = (rows["eps"] > self.engine.eps) & (rows["status"] <= Status.OUT_OF_STEPS)
-        return self._continue(groups, np.flatnonzero(rough), groups.x[rough])
-
-    def _leave_saddles(self, groups: Groups) -> Groups:
-        for nudges_left in reversed(range(_NUDGES + 1)):
-            rows = self.ledger.table[groups.leaders]
-            unchecked = ~np.isin(groups.leaders, list(self.least_curvature))
-            new = np.flatnonzero(unchecked & (rows["status"] == Status.CONVERGED))
-            if not len(new):
-                break
-            leaders, rows = groups.leaders[new], rows[new]
-            least, direction = self.engine.least_curvature(
-                groups.x[new], leaders % self.ledger.cases, rows["stationarity"], self.limits.rtol
-            )
-            self.least_curvature |= zip(leaders.tolist(), least, strict=True)
-            # A start that never moved and looks flat may be a saddle of higher order.
-            suspect = (least < -1) | ((least <= 1) & (rows["steps"] == 0))
-            stuck = suspect & (rows["steps"] < self.limits.max_steps)
-            if not (nudges_left and stuck.any()):
-                break
-            nudged = groups.x[new[stuck]] + _NUDGE_LENGTH * direction[stuck]
-            groups = self._continue(groups, new[stuck], nudged, only_if_better=True)
-        return groups
-
-    def _continue(
-        self, groups: Groups, chosen: Ints, x: Floats, *, only_if_better: bool = False
-    ) -> Groups:
-        """Run the chosen leaders on from x. The runs that reached the same optimum follow."""
-        if not len(chosen):
-            return groups
-        ledger, leaders = self.ledger, groups.leaders[chosen]
-        before, case = ledger.table[leaders], leaders % ledger.cases
-        starts = starts_at(nearest_points(self.task.manifold, x), case, before["steps"])
-        seen = join(list(self.engine.run(starts, self.limits, stepwise=self.trail is not None)))
-        after = seen.take(seen.status >= 0)
-        if only_if_better:
-            value, scale = before["value"][after.number], ledger.scales[case[after.number]]
-            gap = grouping.value_gap(value, scale, 0, self.engine.eps)
-            better = after.value < value - gap
-            # A "saddle" that draws the run back has a kink, which its Hessian cannot see.
-            for leader in leaders[after.number[~better & (after.status == Status.CONVERGED)]]:
-                if self.least_curvature[leader] < -1:
-                    self.least_curvature[leader] = np.nan
-            after = after.take(better)
-        if not len(after.number):
-            return groups
-        self._adopt(groups, chosen, after)
-        if self.trail is not None:
-            adopted = seen.take(np.isin(seen.number, after.number))
-            self.trail.add(adopted._replace(number=leaders[adopted.number]))
-        return ledger.group(ledger.finished())
-
-    def _adopt(self, groups: Groups, chosen: Ints, after: Batch) -> None:
-        table, leaders = self.ledger.table, groups.leaders[chosen[after.number]]
-        leader_of = np.full(groups.labels.max() + 1, -1)
-        leader_of[groups.leader_labels[chosen[after.number]]] = leaders
-        led_by = leader_of[groups.labels]
-        follows = (led_by >= 0) & (table["status"][groups.runs] == Status.CONVERGED)
-        followers, led_by = groups.runs[follows], led_by[follows]
-        head_start = table["steps"][followers] - table["steps"][led_by]
-
-        self.ledger.forget_matrices(leaders)
-        self.ledger.record(after._replace(number=leaders), self.engine.eps)
-        table[followers] = table[led_by]
-        steps = table["steps"][followers] + head_start
-        table["steps"][followers] = np.minimum(steps, self.limits.max_steps)
-        for leader in leaders.tolist():
-            self.least_curvature.pop(leader, None)
+    def _run_portion(self, starts: Starts, numbers: Any, progress: Progress) -> None:
+        uncounted = len(numbers)
+        for runs in self._beginner.begin(starts, numbers):
+            self._paused.append(runs)
+            # The last one waits, so that the bar is not full while runs are being finished.
+            counted = min(np.count_nonzero(runs["status"] != Status.OUT_OF_STEPS), uncounted - 1)
+            uncounted -= counted
+            progress.advance(counted)
+        runs = np.concatenate(self._paused)
+        runs = runs[np.argsort(runs["number"])]
+        if self._beginner is self._finisher:
+            runs = self._finisher.finish(runs)
+        else:
+            runs["value_error"] = self._beginner.engine.generous_value_error(runs)
+            sound = ~np.isin(runs["status"], [Status.COLLAPSED, Status.NOT_FINITE])
+            marks = functools.partial(grouping.fingerprints, self.task.symmetry)
+            if sound.any():
+                runs[sound] = resume_in_groups(self._finisher, runs[sound], marks)
+        self.ledger.record(runs)
+        self._paused = []
+        progress.advance(uncounted)
 
     def _has_seen_enough(self, groups: Groups, starts: int) -> bool:
         counts, cases = np.bincount(groups.labels), self.ledger.cases
@@ -164,11 +121,15 @@ class Campaign:
         return bool(hits.min() >= _AUTO_HITS and unseen.max() <= _AUTO_UNSEEN)
 
     def _summary(self) -> str:
-        groups = self.ledger.group(self.ledger.finished())
-        converged = self.ledger.table["status"][groups.runs] == Status.CONVERGED
-        found = f"optima {np.count_nonzero(np.bincount(groups.labels[converged])):,}"
-        best = self.ledger.table["value"][groups.leaders[0]] * self.task.sign
-        return f"best {best:.7g}, {found}" if self.ledger.cases == 1 else found
+        finished, facts = self.ledger.finished(), []
+        tables = [self.ledger.table[finished], *self._paused]
+        values = np.hstack([runs["value"][runs["status"] != Status.COLLAPSED] for runs in tables])
+        if self.ledger.cases == 1 and np.isfinite(values).any():
+            facts.append(f"best {np.nanmin(values) * self.task.sign:.7g}")
+        if len(finished):
+            labels = self.ledger.group(finished).labels[tables[0]["status"] == Status.CONVERGED]
+            facts.append(f"optima {np.count_nonzero(np.bincount(labels)):,}")
+        return ", ".join(facts)
 
 
 def _rounds(task: Task, options: Options) -> tuple[int, ...]:

@@ -11,12 +11,18 @@ from jaxmajor._base.messages import brief
 from jaxmajor._base.staging import Staged, stage
 from jaxmajor._base.types import PyTree, pytree
 from jaxmajor._search.task import prepare
-from jaxmajor.solvers._accelerated import Accelerated
 from jaxmajor.solvers._bsv import BSV
+from jaxmajor.solvers._lbfgs import LBFGS
+from jaxmajor.solvers._newton import Newton
 from jaxmajor.solvers._optax import OptaxSolver
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, Solver
 
-_GENERIC: dict[str, Callable[[], Any]] = {"accelerated": Accelerated, "bsv": BSV}
+_GENERIC: dict[str, Callable[[], Any]] = {
+    "lbfgs": LBFGS,
+    "accelerated": LBFGS,
+    "newton": Newton,
+    "bsv": BSV,
+}
 _KERNELS = ("pairwise", "kiers", "fg")
 
 
@@ -61,12 +67,12 @@ class _StagedSolver(BuiltIn):
         return self.staged_review(problem, point, trial, state)
 
 
-def prepare_solver(solver: Any, problem: Problem) -> Any:
+def prepare_solver(solver: Any, problem: Problem, *, plain: bool) -> Any:
     if isinstance(solver, BuiltIn):
         solver._check_shape(problem.manifold.shape)
         if not any(map(callable, jax.tree.leaves(solver))):
             return prepare(solver)
-    return prepare(_staged_solver(solver, problem))
+    return _Completed(solver) if plain else prepare(_staged_solver(solver, problem))
 
 
 def _staged_solver(solver: Any, problem: Problem) -> _StagedSolver:
@@ -86,6 +92,7 @@ def completed(solver: Any) -> Any:
     return solver if isinstance(solver, BuiltIn) else _Completed(solver)
 
 
+@jax.tree_util.register_static
 class _Completed(BuiltIn):
     """Someone else's solver, with the optional parts filled in and its answers checked."""
 

@@ -1,143 +1,199 @@
-"""The second-order check: is a stationary point a strict minimum, flat, or a saddle?
+"""What the Hessian says of a point: its distance from a stationary point, and its kind.
 
-The Hessian on the manifold is P J P, with J the Jacobian of the tangent gradient, from
-autodiff, and P the tangent projection. Its least eigenvalue decides.
+Most optima are plain, and the least and largest curvature settle them. The rest are examined.
 """
 
-import math
+import enum
 from collections.abc import Callable
-from concurrent.futures import Future
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmajor._base import compiling
 from jaxmajor._base.types import Floats, Ints
-from jaxmajor._manifolds.linalg import norm
-from jaxmajor._search.lanes import own_problem
-from jaxmajor.solvers._protocol import Problem
+from jaxmajor._search.examining import examine, is_gentle, plain_curvature
+from jaxmajor._search.hessians import Hessians
+from jaxmajor._search.starts import nearest_points
+from jaxmajor.solvers._derivatives import Derivatives, first, hessian
+from jaxmajor.solvers._newton import ALWAYS_DENSE
+from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
 Kind: TypeAlias = Literal["strict", "flat", "saddle", "unchecked"]
 
-_LARGEST_DENSE = 150
-_WORKSPACE = 2**24
-_LANCZOS_STEPS = range(12, 60)
+_ENTRIES_AT_ONCE = 2**18
+_LANCZOS_STEPS = 600
 
 
-class Curvature:
-    """Finds the least curvature at points, in units of what would count as zero."""
+class Shape(enum.IntEnum):
+    """`Kind`, as a number for tables."""
 
-    def __init__(
-        self, problem: Problem, cases: tuple[Floats, ...], footprint: int, device: Any
-    ) -> None:
-        self._shape = problem.manifold.shape
-        self._dtype, self._x64 = problem.scale.dtype, jax.enable_x64.value
-        n = math.prod(self._shape)
-        self._dense = n <= _LARGEST_DENSE and n * footprint <= _WORKSPACE
-        # One search usually has few optima to check. A stack has some for every case.
-        most = 32 if cases else 4
-        self._width = max(1, min(most, 2**16 // (n * footprint))) if self._dense else 1
-        self._directions = np.eye(n if self._dense else 1, n, dtype=self._dtype)
-        zeros = np.zeros(self._width)
-        points = self._points(cases, np.zeros((self._width, n)), zeros.astype(int), zeros)
-        # For a small problem the check takes far longer to compile than to run.
-        effort = "least" if n * footprint <= 2**12 and not cases else "brisk"
-        self._program = _products_program((device, effort), problem, points, self._directions)
-
-    def least(
-        self, problem: Problem, cases: tuple[Floats, ...], x: Floats, case: Ints, zero: Floats
-    ) -> tuple[Floats, Floats]:
-        """For each x the least eigenvalue over `zero`, and its direction. Over 1 may be inf."""
-        values, directions = np.empty(len(x)), np.zeros((len(x), x[0].size))
-        for first in range(0, len(x), self._width):
-            rows = np.arange(first, min(first + self._width, len(x)))
-            padded = np.resize(rows, self._width)
-            points = self._points(cases, x[padded], case[padded], zero[padded])
-
-            def times(V: Floats, points: Any = points) -> Floats:
-                with jax.enable_x64(self._x64):
-                    products = self._program.result()(problem, points, V.astype(self._dtype))
-                return np.asarray(products, float)
-
-            values[rows], directions[rows] = (
-                _dense_least(times(self._directions)[: len(rows)])
-                if self._dense
-                else _lanczos_least(lambda v: times(v[None])[0, 0], x[0].size)
-            )
-        return values, directions.reshape(x.shape)
-
-    def _points(self, cases: tuple[Floats, ...], x: Floats, case: Ints, zero: Floats) -> Any:
-        floats = (a.astype(self._dtype) for a in (x.reshape(-1, *self._shape), zero))
-        return *floats, tuple(array[case] for array in cases)
+    UNCHECKED = 0
+    STRICT = 1
+    FLAT = 2
+    SADDLE = 3
 
 
-def kind_of(least: float) -> Kind:
-    if math.isnan(least):
-        return "unchecked"
-    return "strict" if least > 1 else "saddle" if least < -1 else "flat"
+FINDINGS = np.dtype(
+    [
+        ("distance", float),
+        ("curvature", float),  # The least that is real, or 0 if unknown.
+        ("value_error", float),  # From rounding.
+        ("shape", np.int8),
+        ("plain", bool),
+    ]
+)
 
 
-def _hessian_products(problem: Problem, point: tuple[Any, ...], directions: Array) -> Array:
-    x, zero, case = point
-    problem = own_problem(problem, case)
+class _Extremes(NamedTuple):
+    """For each point. Curvatures are NaN where the Hessian is not finite."""
 
-    def tangent(V: Array) -> Array:
-        return problem.manifold.tangent(x, V)
-
-    def product(direction: Array) -> Array:
-        V = direction.reshape(x.shape)
-        here, change = jax.jvp(problem.evaluate, (x,), (tangent(V),))
-        info = jnp.finfo(x.dtype)
-        unit = zero + 100 * info.eps * norm(here.gradient) + jnp.sqrt(info.tiny)
-        # Directions that leave the manifold get a curvature that is safely positive.
-        leaving = (problem.scale + 2 * unit) * (V - tangent(V))
-        return jnp.ravel(tangent(change.tangent) + leaving) / unit
-
-    return jax.vmap(product)(directions)
+    least: Floats
+    largest: Floats
+    certain: Any
+    """Whether `least` is more than an estimate from above."""
+    least_distance: Floats
+    size: Floats
+    """|value| + ||gradient||."""
+    v: Floats
+    exact: Any
 
 
-@compiling.per_signature
-def _products_program(
-    setting: tuple[Any, compiling.Effort], *args: Any
-) -> Future[Callable[..., Any]]:
-    device, effort = setting
-    products = jax.vmap(_hessian_products, (None, 0, None))
-    function = compiling.jit(products, compiling.on_device(device))
-    return compiling.in_background(device.platform, function.lower(*args), effort)
+def find(hessians: Hessians, x: Floats, case: Ints, scale: Floats, near: Floats) -> Any:
+    """The `FINDINGS` at each x. One that is clearly not within its `near` is not examined."""
+    x, eps = x.reshape(len(x), -1).astype(hessians.dtype), float(np.finfo(hessians.dtype).eps)
+    findings = np.zeros(len(x), FINDINGS)
+    with np.errstate(all="ignore"):
+        ends = _extremes(hessians, x, case)
+        plain = ends.certain & (ends.least > plain_curvature(ends.largest, ends.v, scale, eps))
+        findings["plain"], findings["shape"] = plain, np.where(plain, Shape.STRICT, Shape.UNCHECKED)
+        findings["curvature"] = np.where(plain, ends.least, 0)
+        findings["distance"] = np.where(plain, ends.v / ends.least, ends.least_distance)
+        findings["value_error"] = 64 * eps * (ends.size + np.nan_to_num(ends.largest))
+        for i in np.flatnonzero(~plain & ~(findings["distance"] > near)):
+            own = _Extremes(*(field[i] for field in ends))
+            if x.shape[1] <= LARGEST_DENSE:
+                findings[i] = _examined(hessians, x[i], case[i], scale[i], own)
+            else:
+                findings[i] = _estimated(hessians, x[i], case[i], scale[i], own, near[i])
+    findings["shape"][~ends.exact] = Shape.UNCHECKED
+    return findings
 
 
-def _dense_least(hessians: Floats) -> tuple[Any, Any]:
-    finite: Any = np.isfinite(hessians).all(axis=(1, 2))
-    hessians = np.where(finite[:, None, None], hessians, 0)
-    try:
-        # Ten times cheaper than eigenvalues, and nearly always enough.
-        np.linalg.cholesky(hessians - np.eye(hessians.shape[-1]))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(hessians)
-        return np.where(finite, values[:, 0], np.nan), vectors[:, :, 0]
-    return np.inf, 0
+def _examined(hessians: Hessians, x: Any, case: int, scale: float, ends: _Extremes) -> Any:
+    manifold = hessians.problem.manifold
 
+    def project(M: Any) -> Any:
+        return nearest_points(manifold, M.reshape(1, *manifold.shape)).ravel()
 
-def _lanczos_least(times: Callable[[Floats], Floats], n: int) -> tuple[float, Any]:
-    """An estimate from above. Unlike SciPy's solvers, it stops once the kind is plain."""
-    vector = np.random.default_rng(0).normal(size=n)
-    basis = np.empty((_LANCZOS_STEPS.stop, n))
-    projected = np.zeros((len(basis), len(basis)))
-    for j in range(len(basis)):
-        basis[j] = vector / np.linalg.norm(vector)
-        image = vector = times(basis[j])
-        if not np.isfinite(vector).all():
-            return np.nan, 0
-        known = basis[: j + 1]
-        projected[j, : j + 1] = known @ vector
-        for _ in range(2):
-            vector = vector - (known @ vector) @ known
-        values, weights = np.linalg.eigh(projected[: j + 1, : j + 1])
-        error = np.linalg.norm(vector) * abs(weights[j, 0])
-        exhausted = np.linalg.norm(vector) <= 1e-6 * np.linalg.norm(image)
-        if exhausted or values[0] < -1 or (j in _LANCZOS_STEPS and error < 0.1 * values[0]):
+    # Autodiff's second derivative can be NaN where the function is smooth enough to judge.
+    for exact in (True, False):
+
+        def probe(points: Any, directions: Any, exact: bool = exact) -> Derivatives:
+            return hessians.differentiate(points, np.full(len(points), case), directions, exact)
+
+        distance, model, curved = examine(probe, project, x, scale)
+        if model.finite and np.isfinite(ends.largest):
             break
-    return values[0], weights[:, 0] @ known
+    real = model.curvatures[curved & model.finite]
+    least = np.abs(real).min() if len(real) else 0.0
+    shape = Shape.SADDLE if (real < 0).any() else Shape.STRICT if curved.all() else Shape.FLAT
+    if ends.v <= 8 * np.finfo(x.dtype).eps * model.gradient_norm and not model.finite:
+        distance = 0.0
+    # At a perfect fit the values are a few discrete rounding errors, which sampling can miss.
+    error = model.value_error + 64 * np.finfo(x.dtype).eps * min(least, scale)
+    return distance, least, error, shape if exact else Shape.UNCHECKED, False
+
+
+def _estimated(
+    hessians: Hessians, x: Any, case: int, scale: float, ends: _Extremes, near: float
+) -> Any:
+    """The findings for a matrix too large to examine."""
+    eps, zero = np.finfo(x.dtype).eps, _zero_curvature(ends.largest, ends.v, x.dtype)
+    signs = {Shape.STRICT: ends.least > zero, Shape.SADDLE: ends.least < -zero}
+    shape = np.select([*signs.values(), np.isfinite(ends.least)], [*signs, Shape.FLAT])
+    gentle = is_gentle(ends.v, scale, ends.size, float(eps))
+    distance = hessians.newton_distance(x, case, near) if gentle and near < np.inf else np.inf
+    return distance, 0, 64 * eps * (ends.size + np.fmin(ends.largest, scale)), shape, False
+
+
+def _extremes(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
+    n = x.shape[1]
+    measure, count = (_dense, _ENTRIES_AT_ONCE // n**2) if n <= ALWAYS_DENSE else (_iterated, 1)
+    parts = [
+        measure(hessians, x[i : i + count], case[i : i + count]) for i in range(0, len(x), count)
+    ]
+    return _Extremes(*map(np.hstack, zip(*parts, strict=True)))
+
+
+def _dense(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
+    here = hessians.differentiate(x, case, np.eye(x.shape[1], dtype=x.dtype))
+    H = hessian(here)
+    finite = np.isfinite(H).all(axis=(1, 2))
+    values = np.full(x.shape, np.nan)
+    values[finite] = np.linalg.eigvalsh(H[finite])
+    least, largest, distance = values[:, 0], np.abs(values).max(axis=1), np.zeros(len(x))
+    # Newton's step along the axes that are surely curved can spare a point its examination.
+    surely = np.finfo(x.dtype).eps ** 0.25 * largest
+    doubtful = least <= surely
+    values, axes = np.linalg.eigh(H[doubtful])
+    steps = (here.tangent[doubtful, None] @ axes)[:, 0] / values
+    distance[doubtful] = np.linalg.norm(np.where(abs(values) > surely[doubtful, None], steps, 0), axis=1)
+    size, v, exact = _first_order(here)
+    return _Extremes(least, largest, finite, np.fmax(distance, v / largest), size, v, exact)
+
+
+def _iterated(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
+    def at(vector: Floats) -> Derivatives:
+        return first(hessians.differentiate(x, case, vector[None].astype(x.dtype)))
+
+    here = at(np.random.default_rng(0).normal(size=x.shape[1]))
+    size, v, exact = _first_order(here)
+    typical = np.linalg.norm(here.products) / np.linalg.norm(here.along)
+
+    def times(vector: Floats) -> Floats:
+        there = at(vector)
+        return np.asarray(there.products[0] + typical * (vector - there.along[0]))
+
+    def zero(largest: float) -> float:
+        return _zero_curvature(largest, v, x.dtype)
+
+    least, largest, certain = _lanczos(times, here.along[0].astype(float), zero)
+    return _Extremes(least, largest, certain, v / largest, size, v, exact)
+
+
+def _first_order(here: Derivatives) -> tuple[Any, Any, Any]:
+    v = np.linalg.norm(here.tangent.astype(float), axis=-1)
+    return np.abs(here.value) + here.gradient_norm, v, here.exact
+
+
+def _zero_curvature(largest: float, v: float, dtype: Any) -> float:
+    return float(100 * (np.finfo(dtype).eps ** 0.6 * largest + v))
+
+
+def _lanczos(
+    times: Callable[[Floats], Floats], vector: Floats, zero: Callable[[float], float]
+) -> tuple[Any, Any, bool]:
+    """The least and largest curvature, and whether the least is certain.
+
+    It is certain once conjugate gradients would have solved H z = vector, for a random vector
+    has a part along every axis, which would remain in the residual if that axis were missed.
+    """
+    vector, previous = vector / np.linalg.norm(vector), 0 * vector
+    diagonal, beside, pivot, residual, was_flat = [], [0.0], 1.0, 1.0, False
+    for step in range(1, _LANCZOS_STEPS + 1):
+        image = times(vector) - beside[-1] * previous
+        diagonal.append(vector @ image)
+        image -= diagonal[-1] * vector
+        pivot = diagonal[-1] - beside[-1] ** 2 / pivot
+        beside.append(float(np.linalg.norm(image)))
+        if not np.isfinite(beside[-1]):
+            return np.nan, np.nan, False
+        residual *= beside[-1] / abs(pivot)
+        solved = residual <= 1e-3 / len(vector) ** 0.5 or beside[-1] == 0
+        if solved or step in (20, 40, 80, 160, 320, _LANCZOS_STEPS):
+            values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
+            least, largest = values[0], np.abs(values).max()
+            if solved or least < -zero(largest) or was_flat:
+                break
+            was_flat = least <= zero(largest)
+        vector, previous = image / beside[-1], vector
+    return least, largest, bool(solved)

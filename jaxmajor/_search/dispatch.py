@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmajor._base import compiling
 from jaxmajor._base.types import Floats, Ints
 from jaxmajor._manifolds import Manifold
 from jaxmajor._search import lanes, programs
@@ -30,6 +31,8 @@ class Batch(NamedTuple):
     value: Floats
     stationarity: Floats
     x: Floats
+    latest: Floats
+    """The value and stationarity after the last step, which need not have been the best."""
 
     def take(self, rows: Any) -> "Batch":
         return Batch(*(array[rows] for array in self))
@@ -68,7 +71,8 @@ class Dispatcher:
 
     def __init__(self, layout: Layout, source: Manifold, example: Job) -> None:
         self._layout, self._source = layout, source
-        self._x64, self._dtype = jax.enable_x64.value, example.shared.problem.scale.dtype
+        self._dtype = example.shared.problem.scale.dtype
+        self.lanes = layout.width * layout.crews * len(layout.devices)
         self._seconds_per_block = _SECONDS_PER_SHIFT
         queue = self._queue(example, np.arange(0))
         self._work, lane_shapes = programs.work(layout, example.shared, queue)
@@ -81,7 +85,7 @@ class Dispatcher:
         """Yield runs as they finish, in no fixed order. A batch may be empty."""
         layout = self._layout
         self._work.result()
-        with jax.enable_x64(self._x64):
+        with compiling.own_settings(self._dtype):
             job = job._replace(shared=layout.share(job.shared))
         waiting: Ints = np.arange(len(job.starts.case), dtype=np.int32)
         # A few small matrices are done before a thread would have started.
@@ -134,7 +138,7 @@ class Dispatcher:
             real.sum(1, np.int32), np.full(devices, blocks, np.int32), np.full(devices, drain)
         )
         began = time.perf_counter()
-        with jax.enable_x64(self._x64):
+        with compiling.own_settings(self._dtype):
             own = crew.lanes, *layout.deal((queue, orders))
             new_lanes, account = self._work.result()(job.shared, own)
             log, rows, taken, blocks = layout.collect(account)
@@ -151,7 +155,11 @@ class Dispatcher:
         starts = job.starts
         case = tuple(self._dealt(array[starts.case[portion]]) for array in job.cases)
         steps = np.zeros_like(portion) if starts.steps is None else starts.steps[portion]
-        return Queue(case, self._points(starts, portion), self._dealt(steps.astype(np.int32)))
+        threshold = (
+            np.zeros(len(portion)) if starts.threshold is None else starts.threshold[portion]
+        )
+        own = steps.astype(np.int32), threshold.astype(self._dtype)
+        return Queue(case, self._points(starts, portion), *map(self._dealt, own))
 
     def _points(self, starts: Starts, portion: Ints) -> Any:
         index = starts.ordinal[portion]
@@ -163,7 +171,7 @@ class Dispatcher:
         if self._draw is None:
             x[drawn] = random_points(self._source, starts.streams(portion[drawn]))
             return self._dealt(x)
-        with jax.enable_x64(True):
+        with compiling.own_settings("float64"):
             own = tuple(map(self._dealt, (starts.streams(portion), x, drawn)))
             return self._draw.result()((), self._layout.deal(own))
 
@@ -178,7 +186,7 @@ class Dispatcher:
         status, steps = entries[:, [lanes.STATUS, lanes.STEPS]].astype(np.int32).T
         value, v = entries[:, [lanes.VALUE, lanes.STATIONARITY]].astype(float).T
         x = entries[:, lanes.X].astype(float).reshape(-1, *self._source.shape)
-        return Batch(numbers, status, steps, value, v, x)
+        return Batch(numbers, status, steps, value, v, x, entries[:, lanes.LATEST].astype(float))
 
 
 def _put_back(waiting: Ints, untaken: list[Ints]) -> Ints:

@@ -1,55 +1,48 @@
-"""A task and a solver, ready to run in one precision, and calibrated to the objective's scale."""
+"""A task, ready to run in one precision, and calibrated to the objective's scale."""
 
 import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxmajor._base import compiling
 from jaxmajor._base.types import Floats, Ints
-from jaxmajor._search import layout
+from jaxmajor._search import curvature, layout
 from jaxmajor._search.choosing import prepare_solver
-from jaxmajor._search.curvature import Curvature
 from jaxmajor._search.dispatch import Batch, Dispatcher, Job, join
+from jaxmajor._search.hessians import Hessians
 from jaxmajor._search.lanes import Shared, own_problem
-from jaxmajor._search.options import DEFAULT_RTOL, Options
+from jaxmajor._search.options import Options
 from jaxmajor._search.run import Limits
 from jaxmajor._search.starts import Starts, numbered_starts, probes
 from jaxmajor._search.task import Task, prepare
 from jaxmajor.solvers._protocol import Problem
 
-_STAND_STILL = Limits(rtol=0.0, atol=0.0, max_steps=0)
+_STAND_STILL = Limits(floor=0.0, distance=-1.0, max_steps=0)
 
 
 class Engine:
     """Everything that touches a device. What goes in and comes out is float64 NumPy."""
 
     def __init__(self, task: Task, solver: Any, options: Options, precision: str) -> None:
+        """The programs for `solver` begin to compile. Any other solver's wait until needed."""
         self.precision, self.eps = precision, float(np.finfo(precision).eps)
-        self._task, self._unit = task, 1.0
+        self.manifold = task.manifold
+        self._task, self._options, self._solver, self._unit = task, options, solver, 1.0
         self.scales: Floats = np.ones(task.case_count)
         """For each case, v at a typical random point."""
-        with jax.enable_x64(precision == "float64"):
-            self._problem = prepare(
-                Problem(task.manifold, 1.0, task.sign, task.objective, task.args)
-            )
+        self._loops: dict[int, tuple[Any, Dispatcher]] = {}
+        with compiling.own_settings(precision):
+            problem = Problem(task.manifold, 1.0, task.sign, task.objective, task.args)
+            self._problem = prepare(problem, plain=options.plain)
             self._cases = prepare(task.cases)
-            first = own_problem(self._problem, tuple(a[0, ...] for a in self._scaled()[1]))
-            self._solver = prepare_solver(solver, first)
-            example = self._job(numbered_starts(task, 0, 0, None, 0), _STAND_STILL)
-            footprint = layout.footprint(None, first)
-            plan = layout.lay_out(
-                options.devices,
-                math.prod(task.manifold.shape),
-                footprint,
-                self._solver._products_only,
-            )
-            plan = dataclasses.replace(plan, block_length=1) if options.history else plan
-            self._dispatcher = Dispatcher(plan, task.random_starts or task.manifold, example)
-            device = layout.local_device(options.devices)
-            self._curvature = Curvature(*self._scaled(), footprint, device)
+            self._first = own_problem(self._problem, tuple(a[0, ...] for a in self._scaled()[1]))
+            self._footprint = layout.footprint(None, self._first)
+        self.lanes = self._loop(solver)[1].lanes
+        device = layout.local_device(options.devices)
+        self._hessians = Hessians(*self._scaled(), self._footprint, device)
 
     def calibrate(self, given: Floats | None) -> None:
         """Measure the scale at fixed random points, so that it is the same for every seed."""
@@ -61,32 +54,68 @@ class Engine:
             found = self.evaluate(points)
         size = _finite_medians(np.abs(found.value)[None])[0]
         extreme = size > 0 and abs(np.log2(size)) > np.finfo(self.precision).maxexp / 8
-        if extreme and self._solver._scale_free:
+        if extreme and self._loop(self._solver)[0]._scale_free:
             # Squared gradients would leave the range of floats. A power of two is exact.
             self._unit = 2.0 ** np.round(np.log2(size))
             found = self.evaluate(points)
         self.scales = _finite_medians(found.stationarity.reshape(-1, self._task.case_count).T)
+        self._hessians.problem, self._hessians.cases = self._scaled()
 
-    def run(self, starts: Starts, limits: Limits, *, stepwise: bool = False) -> Iterator[Batch]:
-        for batch in self._dispatcher.run(self._job(starts, limits)._replace(stepwise=stepwise)):
-            yield batch._replace(
-                value=batch.value * self._unit, stationarity=batch.stationarity * self._unit
-            )
+    def run(
+        self, solver: Any, starts: Starts, limits: Limits, *, stepwise: bool = False
+    ) -> Iterator[Batch]:
+        prepared, dispatcher = self._loop(solver)
+        if starts.threshold is not None:
+            starts = starts._replace(threshold=starts.threshold / self._unit)
+        job = self._job(prepared, starts, limits)._replace(stepwise=stepwise)
+        for batch in dispatcher.run(job):
+            scaled = ("value", "stationarity", "latest")
+            yield batch._replace(**{name: getattr(batch, name) * self._unit for name in scaled})
 
     def evaluate(self, starts: Starts) -> Batch:
         """The value and stationarity at the starts themselves, in their order."""
-        batch = join(list(self.run(starts, _STAND_STILL)))
+        batch = join(list(self.run(self._solver, starts, _STAND_STILL)))
         return batch.take(np.argsort(batch.number))
 
-    def least_curvature(
-        self, x: Floats, case: Ints, stationarity: Floats, rtol: float
-    ) -> tuple[Floats, Floats]:
-        """See `Curvature.least`."""
-        scale, v = self.scales[case] / self._unit, stationarity / self._unit
-        # At distance d from a quartic minimum, v = d^3 and the curvature is 3 d^2.
-        v = np.maximum(v, np.clip(rtol, 100 * self.eps, DEFAULT_RTOL[self.precision]) * scale)
-        zero = 10 * np.cbrt(v) ** 2 * np.cbrt(scale)
-        return self._curvature.least(*self._scaled(), x, case, zero)
+    def find(self, x: Floats, case: Ints, near: Floats) -> Any:
+        """See `curvature.find`."""
+        if not len(x):
+            return np.zeros(0, curvature.FINDINGS)
+        findings = curvature.find(self._hessians, x, case, self.scales[case] / self._unit, near)
+        findings["curvature"] *= self._unit
+        findings["value_error"] *= self._unit
+        return findings
+
+    def generous_value_error(self, runs: Any) -> Floats:
+        """How far a run's value may be from its optimum's, going by the scale alone."""
+        v, scale = runs["stationarity"], self.scales[runs["case"]]
+        with np.errstate(all="ignore"):
+            distance = np.fmin(500 * v / scale, 1)
+        return np.asarray(
+            v * distance + 5e-10 * scale + 32 * self.eps * (abs(runs["value"]) + scale)
+        )
+
+    def _loop(self, solver: Any) -> tuple[Any, Dispatcher]:
+        """The solver as compiled code takes it, and the loop that runs it."""
+        if id(solver) not in self._loops:
+            task, options = self._task, self._options
+            with compiling.own_settings(self.precision):
+                prepared = prepare_solver(solver, self._first, plain=options.plain)
+                plan = layout.lay_out(
+                    options.devices,
+                    math.prod(task.manifold.shape),
+                    self._footprint * prepared._arrays_per_entry,
+                    prepared._products_only,
+                )
+                if options.history:
+                    plan = dataclasses.replace(plan, block_length=1)
+                if options.plain:
+                    # Side by side, two heavy batches of LAPACK calls can deadlock.
+                    plan = dataclasses.replace(plan, plain=True, crews=1)
+                example = self._job(prepared, numbered_starts(task, 0, 0, None, 0), _STAND_STILL)
+                dispatcher = Dispatcher(plan, task.random_starts or task.manifold, example)
+            self._loops[id(solver)] = prepared, dispatcher
+        return self._loops[id(solver)]
 
     def _scaled(self) -> tuple[Problem, tuple[Floats, ...]]:
         """The problem and its cases, with the objective in our own unit."""
@@ -95,10 +124,10 @@ class Engine:
         problem = dataclasses.replace(self._problem, scale=scales[0, ...], _sign=sign)
         return problem, (scales, *self._cases) if self._cases else ()
 
-    def _job(self, starts: Starts, limits: Limits) -> Job:
-        rtol, atol = np.array([limits.rtol, limits.atol / self._unit], self.precision)
+    def _job(self, solver: Any, starts: Starts, limits: Limits) -> Job:
+        floor, distance = np.array([limits.floor, limits.distance], self.precision)
         problem, cases = self._scaled()
-        shared = Shared(self._solver, problem, Limits(rtol, atol, np.int32(limits.max_steps)))
+        shared = Shared(solver, problem, Limits(floor, distance, np.int32(limits.max_steps)))
         return Job(shared, cases, starts)
 
 

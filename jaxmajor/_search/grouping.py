@@ -1,6 +1,7 @@
 """Deciding which runs ended at the same optimum, by sorting a few numbers per run."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,9 @@ def fingerprints(symmetry: Symmetry, x: Floats) -> Floats:
     """
     if symmetry is Symmetry.UNKNOWN:
         return np.empty((len(x), 0))
-    columns = x.reshape(*x.shape[:2], -1)
+    columns = x if x.ndim == 3 else x[..., None]
     if symmetry is Symmetry.NONE:
-        columns = x.reshape(len(x), -1, 1)
+        columns = x.reshape(len(x), math.prod(x.shape[1:]), 1)
     # Not a BLAS product, whose rounding could depend on the size of the batch.
     along = np.einsum("mp,npk->nmk", _directions(columns.shape[1]), columns)
     if symmetry is Symmetry.NONE:
@@ -33,23 +34,24 @@ def _directions(p: int) -> Floats:
     return np.random.default_rng(0).normal(size=(_MARKS, p))
 
 
-def split(labels: Ints, measure: Any, gap: Any) -> Ints:
-    """Split each group where its sorted measures are more than `gap` (one per run) apart.
+def split(labels: Ints, measure: Any, error: Any) -> Ints:
+    """Split each group where neighbouring measures differ by more than their errors together.
 
     The new labels count from 0, in the order of the old label and then of the measure.
     """
     order = np.lexsort((measure, labels))
-    begins = (np.diff(labels[order]) != 0) | (np.diff(measure[order]) > gap[order][1:])
+    gap = error[order][1:] + error[order][:-1]
+    begins = (np.diff(labels[order]) != 0) | (np.diff(measure[order]) > gap)
     new_labels = np.zeros(len(labels), int)
     new_labels[order[1:]] = np.cumsum(begins)
     return new_labels
 
 
-def value_gap(value: Any, scale: Any, accuracy: Any, eps: float) -> Any:
-    """How far apart two runs' values may be at one optimum, when v is `accuracy * scale`."""
-    return (1e-9 + 1e3 * accuracy**2) * scale + 64 * eps * (abs(value) + scale)
+def ranks(sorted_cases: Ints) -> Ints:
+    """Each entry's position among those of its own case."""
+    return np.arange(len(sorted_cases)) - np.searchsorted(sorted_cases, sorted_cases)
 
 
-def fingerprint_gap(accuracy: Floats) -> Floats:
-    """Generous, since the values must agree too, and a flat valley leaves x less exact."""
-    return 5e-3 + 1e3 * accuracy
+def fingerprint_error(distance: Floats) -> Floats:
+    """For a run at this distance from its optimum. Generous, since the values must agree too."""
+    return 2.5e-3 + 5 * distance

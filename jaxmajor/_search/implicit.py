@@ -1,51 +1,122 @@
-"""Derivatives of a stationary point with respect to the objective's data."""
+"""Derivatives of a stationary point with respect to the objective's data.
+
+By the implicit function theorem, dx = -inv(H) dg, where H is the Hessian along the manifold
+and dg the change that the data make in the tangent gradient.
+"""
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxmajor._search.starts import probes
+from jaxmajor._base.compiling import usual_rules
+from jaxmajor._base.types import PyTree
+from jaxmajor._manifolds.linalg import norm
+from jaxmajor._search.single import examined
+from jaxmajor.solvers._derivatives import differentiate
 from jaxmajor.solvers._protocol import Problem
+from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
-_LARGEST_DENSE = 1024
-
-
-def calibrated(problem: Problem) -> Problem:
-    """The problem with its scale measured, as `Engine.calibrate` does, but under a trace."""
-
-    def stationarity(x: Array) -> Array:
-        return problem.manifold.stationarity(x, problem.evaluate(x).gradient)
-
-    v = lax.stop_gradient(jax.vmap(stationarity)(jnp.asarray(probes(problem.manifold), float)))
-    median = jnp.nanmedian(jnp.where(jnp.isfinite(v), v, jnp.nan))
-    return dataclasses.replace(problem, scale=jnp.nan_to_num(median, nan=1.0))
+_Linear: TypeAlias = Callable[[Array], Array]
 
 
+@jax.custom_jvp
 def stationary_point(problem: Problem, x: Array) -> Array:
-    """The stationary point x itself, but with the derivatives that it has as a solution.
+    """The stationary point x itself, but with the derivatives that it has as a solution."""
+    return x
 
-    It is a root of F(x) = tangent gradient + scale * (departure from the manifold), so
-    dx = -inv(dF/dx) dF/d(data), by the implicit function theorem.
+
+@stationary_point.defjvp
+def _stationary_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    with usual_rules(), jax.default_matmul_precision("highest"):
+        # Through this call, the rule itself has the right derivatives.
+        problem, x = primals[0], stationary_point(*primals)
+        _, change = jax.jvp(partial(_tangent_gradient, x=x), (problem,), tangents[:1])
+
+        def times(v: Array) -> Array:
+            here = differentiate(problem, x, v[None])
+            return here.products[0] + v - here.along[0]
+
+        inverse = _dense_inverse if x.size <= LARGEST_DENSE else _iterated_inverse
+        divide = inverse(*lax.stop_gradient((problem, x)))
+        dx = lax.custom_linear_solve(times, change, lambda _, b: divide(b), symmetric=True)
+        return x, -dx.reshape(x.shape)
+
+
+def _tangent_gradient(problem: Problem, x: Array) -> Array:
+    return problem.evaluate(x).tangent.ravel()
+
+
+def _dense_inverse(problem: Problem, x: Array) -> _Linear:
+    """Division by H, with no motion along flat directions that no change of the data can tilt.
+
+    Along any other direction without a curvature that the precision can resolve, the
+    derivative is unknown, and the answer is NaN if it depends on that direction.
     """
+    _, model, curved = examined(problem, x)
+    U, sizes = model.directions, jnp.abs(model.curvatures)
+    # How far rounding may have turned a flat axis towards the curved ones.
+    spread = sizes.max() / jnp.min(sizes, where=curved, initial=jnp.inf)
+    leak = jnp.clip(100 * jnp.finfo(x.dtype).eps * spread, jnp.finfo(x.dtype).eps ** 0.6, 1e-3)
+    weights = np.random.default_rng(0).normal(size=x.size).astype(x.dtype)
+    tilts = _tilts(problem, x, jnp.stack([U @ jnp.where(curved, 0, weights), U @ weights]))
+    symmetric = tilts[0] <= leak * tilts[1]
 
-    def residual(x: Array) -> Array:
-        # On Stiefel, -tangent(x, x) is x (x'x - I), and likewise for unit columns.
-        return problem.evaluate(x).tangent - problem.scale * problem.manifold.tangent(x, x)
+    def divide(b: Array) -> Array:
+        along = problem.manifold.tangent(x, b.reshape(x.shape)).ravel()
+        parts = along @ U
+        known = symmetric | (norm(jnp.where(curved, 0, parts)) <= leak * norm(parts))
+        solution = U @ jnp.where(curved, parts / model.curvatures, 0) + b - along
+        return solution + jnp.where(known & model.finite, 0, jnp.nan)
 
-    return lax.custom_root(residual, x, lambda _, x: x, _solve_linear)
+    return divide
 
 
-def _solve_linear(apply: Callable[[Array], Array], b: Array) -> Array:
-    # Curvature below this fraction of the largest is no more than the solution's own error.
-    flat = jnp.finfo(b.dtype).eps ** 0.42
-    if b.size > _LARGEST_DENSE:
+def _tilts(problem: Problem, x: Array, directions: Array) -> Array:
+    """How strongly the data can change the slope along each direction."""
 
-        def iterate(operator: Callable[[Array], Array], b: Array) -> Array:
-            return jax.scipy.sparse.linalg.gmres(operator, b, tol=flat / 100, maxiter=250)[0]
+    def tilt(direction: Array) -> Array:
+        def slope(data: PyTree) -> Array:
+            return _tangent_gradient(dataclasses.replace(problem, _data=data), x) @ direction
 
-        return lax.custom_linear_solve(apply, b, iterate, transpose_solve=iterate)
-    jacobian = jax.jacfwd(apply)(jnp.zeros_like(b)).reshape(b.size, b.size)
-    return (jnp.linalg.pinv(jacobian, rtol=flat) @ b.ravel()).reshape(b.shape)
+        leaves = jax.tree.leaves(jax.grad(slope, allow_int=True)(problem._data))
+        return jnp.asarray(sum(jnp.abs(a).sum() for a in leaves if a.dtype != jax.dtypes.float0))
+
+    return jax.vmap(tilt)(directions)
+
+
+def _iterated_inverse(problem: Problem, x: Array) -> _Linear:
+    """Division by H by conjugate gradients, or NaN if they fail."""
+    eps = float(jnp.finfo(x.dtype).eps)
+
+    def times(v: Array) -> Array:
+        return differentiate(problem, x, v[None]).products[0]
+
+    def divide(b: Array) -> Array:
+        along = problem.manifold.tangent(x, b.reshape(x.shape)).ravel()
+        solution, _ = jax.scipy.sparse.linalg.cg(times, along, tol=eps**0.7, maxiter=10_000)
+        size = norm(along)
+        solved = norm(times(solution) - along) <= eps**0.5 * size
+        # A flat direction shows as a solution far larger than its image can explain.
+        resolved = eps**0.8 * norm(solution) * norm(times(along)) <= size**2
+        return solution + b - along + jnp.where(solved & resolved, 0, jnp.nan)
+
+    return divide
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def stationary_value(objective: Callable[..., Array], x: Array, data: PyTree) -> Array:
+    """The objective at a stationary x, whose first derivative owes nothing to that of x."""
+    return objective(x, *data)
+
+
+@stationary_value.defjvp
+def _stationary_value_jvp(objective: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, data = primals
+    _, change = jax.jvp(lambda data: objective(x, *data), (data,), tangents[1:])
+    return stationary_value(objective, x, data), change

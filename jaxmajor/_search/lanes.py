@@ -6,6 +6,7 @@ call, which lets the host feed a queue of any length and stop at any time.
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxmajor._base.lanewise import lanewise
 from jaxmajor._search.run import FRESH, IDLE, Limits, Run, advance, begin, select
 from jaxmajor.solvers._protocol import Problem
 
-STATUS, STEPS, VALUE, STATIONARITY, X = 0, 1, 2, 3, slice(4, None)
+STATUS, STEPS, VALUE, STATIONARITY, LATEST, X = 0, 1, 2, 3, slice(4, 6), slice(6, None)
 """The columns of the log. It is one array of floats, so that one scatter writes it."""
 
 
@@ -36,6 +37,7 @@ class Queue(NamedTuple):
     x: Any
     steps: Any
     """Those that a continued run has already taken."""
+    threshold: Any
 
 
 class Orders(NamedTuple):
@@ -67,10 +69,11 @@ class Account(NamedTuple):
 
 
 def work(
-    block_length: int, shared: Shared, lanes: Lanes, queue: Queue, orders: Orders
+    block_length: int, plain: bool, shared: Shared, lanes: Lanes, queue: Queue, orders: Orders
 ) -> tuple[Lanes, Account]:
     """Take blocks of passes until the queue is used up or the orders say to report."""
     width = len(lanes.runs.status)
+    advance_all = jax.vmap(_advance, (None, -1, -1), -1) if plain else partial(lanewise, _advance)
 
     def carry_on(carry: tuple[Lanes, Account]) -> Array:
         lanes, account = carry
@@ -83,9 +86,7 @@ def work(
         served = account.taken + jnp.cumsum(free, dtype=jnp.int32)
         filled = free & (served <= orders.length)
         case, runs = _load(lanes, queue, served - 1, filled)
-        runs = lax.fori_loop(
-            0, block_length, lambda _, runs: lanewise(_advance, shared, case, runs), runs
-        )
+        runs = lax.fori_loop(0, block_length, lambda _, runs: advance_all(shared, case, runs), runs)
         rows = jnp.where(filled, width + served - 1, account.rows)
         log = account.log.at[rows].set(
             _entries(runs), unique_indices=True, mode="clip", wrap_negative_indices=False
@@ -114,19 +115,22 @@ def own_problem(problem: Problem, case: tuple[Any, ...]) -> Problem:
 
 def _load(lanes: Lanes, queue: Queue, rows: Array, filled: Array) -> Lanes:
     """Put starts in the filled lanes. Their first pass resets the rest of the run."""
-    case, x, steps = jax.tree.map(
+    case, x, steps, threshold = jax.tree.map(
         lambda a: jnp.moveaxis(jnp.take(a, rows, axis=0, mode="clip"), 0, -1), queue
     )
     runs = lanes.runs
-    case, x, steps, status = select(
-        filled, (case, x, steps, FRESH), (lanes.case, runs.proposal, runs.steps, runs.status)
+    case, x, steps, threshold, status = select(
+        filled,
+        (case, x, steps, threshold, FRESH),
+        (lanes.case, runs.proposal, runs.steps, runs.threshold, runs.status),
     )
-    return Lanes(case, runs._replace(status=status, steps=steps, proposal=x))
+    return Lanes(case, runs._replace(status=status, steps=steps, threshold=threshold, proposal=x))
 
 
 def _entries(runs: Run) -> Array:
-    x = runs.point.x.reshape(-1, len(runs.status))
-    return jnp.vstack([runs.status, runs.steps, runs.point.value, runs.stationarity, x], x.dtype).T
+    x = runs.best.x.reshape(-1, len(runs.status))
+    reported = runs.status, runs.steps, runs.best.value, runs.best.stationarity
+    return jnp.vstack([*reported, runs.point.value, runs.stationarity, x], x.dtype).T
 
 
 def _advance(shared: Shared, case: tuple[Any, ...], run: Run) -> Run:

@@ -31,6 +31,8 @@ class Layout:
     block_length: int
     accelerated: bool = False
     effort: compiling.Effort = "full"
+    plain: bool = False
+    """Whether lanes are batched by `jax.vmap` alone."""
     crews: int = dataclasses.field(default=1, compare=False)
     """Sets of lanes, each driven from a thread of its own."""
 

@@ -15,11 +15,11 @@ import numpy as np
 from jaxmajor._base import checks
 from jaxmajor._base.messages import brief, unknown
 from jaxmajor._base.types import ArrayLike, record
+from jaxmajor._search.stopping import DEFAULT_RTOL
 
 MAX_STARTS = 100_000_000
 MAX_STEPS = 10_000_000
 """Steps are logged as floats, and float32 counts exactly up to 2^24."""
-DEFAULT_RTOL = {"float64": 1e-8, "float32": 1e-5}
 
 
 class SearchOptions(TypedDict, total=False):
@@ -27,11 +27,13 @@ class SearchOptions(TypedDict, total=False):
     starts: A count (the problem's good starts first, then random ones), an array of
         starting matrices, or "auto" to add starts until a new optimum is unlikely.
     seed: An int or a JAX key. Start i depends on the seed and i alone.
-    solver: "accelerated", "bsv", a kernel's name, a solver object or an Optax optimizer.
-        None is the fastest reliable one for the problem.
-    rtol: A run has converged when its stationarity v is at most `atol + rtol * scale`,
-        the scale being v at a typical random point. None is 1e-8, or 1e-5 in float32.
-    atol: See `rtol`.
+    solver: "lbfgs" (also called "accelerated"), "newton", "bsv", a kernel's name, a solver
+        object or an Optax optimizer. None is L-BFGS or the problem's own kernel, followed
+        by Newton's method for the runs that need it.
+    rtol: With None, a run has converged when it is within 1e-6 of a stationary point (1e-3
+        in float32), or as near as rounding allows. With a number, when its stationarity v
+        is at most `atol + rtol * scale`, the scale being v at a typical random point.
+    atol: A v up to this always counts as converged.
     max_steps: The most steps for one start, refused trials included.
     dtype: "float64", "float32", or "mixed" to search in float32 and finish in float64.
     devices: JAX devices to spread the starts over. None is all local ones.
@@ -40,6 +42,8 @@ class SearchOptions(TypedDict, total=False):
     history: Whether to keep the value and stationarity after every step.
     max_optima: The most optima to list and check; all are counted. None is 1,000 for a
         matrix of up to 36 entries, 100 up to 150 entries, and 20 beyond.
+    plain: Whether to compile your function afresh and batch it with `jax.vmap` alone, in
+        place of our faster batching and our cache.
     """
 
     starts: int | Literal["auto"] | ArrayLike
@@ -53,6 +57,7 @@ class SearchOptions(TypedDict, total=False):
     progress: bool | None
     history: bool
     max_optima: int | None
+    plain: bool
 
 
 DEFAULTS: SearchOptions = {
@@ -67,6 +72,7 @@ DEFAULTS: SearchOptions = {
     "progress": None,
     "history": False,
     "max_optima": None,
+    "plain": False,
 }
 
 _P = ParamSpec("_P")
@@ -118,6 +124,7 @@ class Options:
     progress: bool | None
     history: bool
     max_optima: int
+    plain: bool
 
 
 def check_options(options: SearchOptions, shape: tuple[int, ...]) -> Options:
@@ -141,6 +148,7 @@ def check_options(options: SearchOptions, shape: tuple[int, ...]) -> Options:
         progress=optional("progress", checks.as_flag),
         history=checks.as_flag("history", given["history"]),
         max_optima=optional("max_optima", checks.as_integer, 1) or usual_optima,
+        plain=checks.as_flag("plain", given["plain"]),
     )
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxmajor._base.types import Floats, Ints
-from jaxmajor._search import grouping
 from jaxmajor._search.campaign import Campaign
-from jaxmajor._search.curvature import kind_of
+from jaxmajor._search.curvature import Shape
+from jaxmajor._search.dispatch import join
 from jaxmajor._search.engine import Engine
+from jaxmajor._search.history import history_of
 from jaxmajor._search.ledger import Groups
 from jaxmajor._search.results import Found, Runs, Settings
 from jaxmajor._search.run import Status
@@ -30,45 +31,63 @@ def outcomes(campaign: Campaign, groups: Groups) -> list[Found]:
         "optimum": np.where(converged, labels - first_labels[case], -1),
     }
     counts = np.bincount(labels[converged], minlength=labels.max() + 1)
+    errors = np.zeros(len(counts))
+    np.fmax.at(errors, labels, rows["value_error"])
     case_of_label = np.searchsorted(first_labels, np.arange(len(counts)), side="right") - 1
     distinct, lone = (
         np.bincount(case_of_label[chosen], minlength=ledger.cases).tolist()
         for chosen in (counts > 0, counts == 1)
     )
-    leaders, leader_counts = groups.leaders.tolist(), counts[groups.leader_labels].tolist()
-    leader_values, settings = ledger.table["value"][groups.leaders], _settings(campaign)
+    leaders, leader_counts = ledger.table[groups.leaders], counts[groups.leader_labels].tolist()
+    leader_values, leader_gaps = leaders["value"], 2 * errors[groups.leader_labels]
+    kinds = [Shape(code).name.lower() for code in leaders["shape"].tolist()]
+    settings, trail = _settings(campaign), campaign.trail and join(campaign.trail)
     values_at = functools.partial(_values_at, campaign.engine, sign)
 
     def outcome(i: int, own: slice, led: slice) -> Found:
-        starts, scale = own.stop - own.start, float(ledger.scales[i])
+        starts, scale = own.stop - own.start, float(campaign.engine.scales[i])
         # Groups of failed runs have no count, and come last.
         listed = [j for j in range(led.start, led.stop) if leader_counts[j]]
-        shown = slice(led.start, led.start + max(1, len(listed)))
-        values = sign * _level_ties(leader_values[shown], scale)
+        values = _level_ties(leader_values[listed], leader_gaps[listed])
         optima = [
             {
                 "value": value,
                 "count": leader_counts[j],
                 "share": leader_counts[j] / starts,
-                "kind": kind_of(campaign.least_curvature.get(leaders[j], np.nan)),
+                "kind": kinds[j],
             }
-            for j, value in zip(listed, values.tolist(), strict=False)
+            for j, value in zip(listed, (sign * values).tolist(), strict=True)
         ]
-        best = float(values[0])
+        to_beat = values[0] - leader_gaps[led.start] - 1e-9 * abs(values[0]) if listed else None
+        better = _better_failure(leaders, range(led.start + len(listed), led.stop), to_beat)
+        shown, values = [*better, *listed], sign * np.hstack([leader_values[better], values])
         summary: dict[str, Any] = {
-            "value": best,
-            "converged": bool(optima),
+            "value": float(values[0]),
+            "converged": not better,
             "runs": Runs(**{name: column[own] for name, column in columns.items()}),
             "optima_found": distinct[i],
             "unseen": lone[i] / starts if optima else 1.0,
-            "history": campaign.trail and campaign.trail.history(runs[own], sign),
+            "history": history_of(trail, runs[own], sign) if trail else None,
             "settings": settings,
-            "_value_gap": grouping.value_gap(best, scale, settings.rtol, campaign.engine.eps),
+            "_value_gap": float(leader_gaps[shown[0]]),
         }
         return Found(groups.x[shown], values, optima, summary, scale, values_at)
 
     slices = (_slices(each, ledger.cases) for each in (case, groups.leaders % ledger.cases))
     return list(map(outcome, range(ledger.cases), *slices))
+
+
+def _better_failure(leaders: Any, failed: range, to_beat: float | None) -> list[int]:
+    """The run to return although it did not converge, in a list that may be empty."""
+    usable = [
+        j
+        for j in failed
+        if leaders["status"][j] != Status.COLLAPSED and np.isfinite(leaders["value"][j])
+    ]
+    best = sorted(usable, key=leaders["value"].__getitem__)[:1]
+    if to_beat is None:
+        return best or [failed.start]
+    return [j for j in best if leaders["value"][j] < to_beat]
 
 
 def _slices(sorted_cases: Ints, cases: int) -> list[slice]:
@@ -77,21 +96,27 @@ def _slices(sorted_cases: Ints, cases: int) -> list[slice]:
 
 
 def _settings(campaign: Campaign) -> Settings:
+    options, stopping = campaign.options, campaign.stopping
     return Settings(
         maximize=campaign.task.maximize,
         solver=campaign.solver_name,
-        seed=campaign.options.seed,
-        dtype=campaign.options.dtype,
-        **campaign.limits._asdict(),
+        seed=options.seed,
+        rtol=stopping.rtol,
+        atol=stopping.atol,
+        max_steps=stopping.max_steps,
+        dtype=options.dtype,
+        _distance=stopping.distance,
+        _rescue=options.solver is None,
+        _plain=options.plain,
     )
 
 
-def _level_ties(values: Floats, scale: float) -> Floats:
+def _level_ties(values: Floats, gaps: Floats) -> Floats:
     """Tied optima are ordered by their matrices, not by rounding; their values should agree."""
-    if len(values) == 1:
+    if len(values) <= 1:
         return values
     lowest_to_come = np.minimum.accumulate(values[::-1])[::-1]
-    tied = values - lowest_to_come <= 1e-12 * (np.abs(values) + scale)
+    tied = values - lowest_to_come <= np.minimum(gaps, 1e-12 * np.abs(values).max())
     return np.where(tied, lowest_to_come, values)
 
 

@@ -32,13 +32,15 @@ def work(layout: Layout, shared: Shared, queue: Queue) -> tuple[Program, Lanes]:
 def work_function(layout: Layout, shared: Shared, queue: Queue) -> tuple[Any, PyTree]:
     """The jitted loop and the shapes of its arguments, ready to lower for any platform."""
     devices = len(layout.devices)
-    case, x, _ = jax.tree.map(lambda a: ShapeDtypeStruct(a.shape[2:], a.dtype), queue)
+    case, x, *_ = jax.tree.map(lambda a: ShapeDtypeStruct(a.shape[2:], a.dtype), queue)
     lane_shapes = jax.tree.map(
         lambda a: ShapeDtypeStruct((devices, *a.shape, layout.width), a.dtype),
         jax.eval_shape(lambda *args: lanes.one_lane(*args), shared, case, x),
     )
     orders = Orders(*(ShapeDtypeStruct((devices,), type_) for type_ in (np.int32, np.int32, bool)))
-    function = layout.spread(lambda shared, own: lanes.work(layout.block_length, shared, *own))
+    function = layout.spread(
+        lambda shared, own: lanes.work(layout.block_length, layout.plain, shared, *own)
+    )
     return function, (shared, (lane_shapes, queue, orders))
 
 

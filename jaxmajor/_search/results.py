@@ -13,6 +13,12 @@ from jaxmajor._search.curvature import Kind
 from jaxmajor._search.run import Status
 
 _OPTIMA_SHOWN = 8
+_SOLVER_TITLES = {
+    "accelerated": "L-BFGS",
+    "lbfgs": "L-BFGS",
+    "newton": "Newton",
+    "bsv": "BSV with doubling alpha",
+}
 
 
 @record
@@ -83,13 +89,19 @@ class Settings:
     atol: float
     max_steps: int
     dtype: str
+    _distance: float = 0.0
+    """The default tolerance, if it was in force. Then `rtol` only said when to apply it."""
+    _rescue: bool = False
+    _plain: bool = False
 
     def __repr__(self) -> str:
         seed = "from a key" if self.seed is None else self.seed
-        tolerances = f"rtol {self.rtol:g}" + (f", atol {self.atol:g}" if self.atol else "")
+        solver = _SOLVER_TITLES.get(self.solver, self.solver) + " then Newton" * self._rescue
+        tolerances = f"distance {self._distance:g}" if self._distance else f"rtol {self.rtol:g}"
+        tolerances += f", atol {self.atol:g}" * bool(self.atol)
         return (
-            f"solver {self.solver}, seed {seed}, {tolerances}, "
-            f"at most {counted(self.max_steps, 'step')}, {self.dtype}"
+            f"solver {solver}, seed {seed}, {tolerances}, "
+            f"at most {counted(self.max_steps, 'step')}, {self.dtype}" + ", plain" * self._plain
         )
 
 
@@ -162,7 +174,9 @@ class Result(Solution, Generic[_O]):
         found = counted(self.optima_found, "optimum", "optima")
         listed = f" (best {len(self.optima):,} listed)" * (self.optima_found > len(self.optima))
         facts = [f"{found} found{listed}; the chance of a new one per start is {chance}"]
-        if self.optima[0].kind == "flat":
+        if not self.converged:
+            facts.append("The run shown did not converge, but it beats every optimum")
+        elif self.optima[0].kind == "flat":
             facts.append("The best is flat in some direction, so it may not be unique")
         return facts
 
@@ -183,7 +197,7 @@ class Found(NamedTuple):
     """The outcome of a search, for the problem to put in its own terms."""
 
     x: Floats
-    """The matrix of each listed optimum, or of the best run alone if none converged."""
+    """The matrix of each listed optimum, after that of the best run if it did not converge."""
     values: Floats
     """The objective at each x, in the sign that the problem wrote."""
     optima: list[dict[str, Any]]
@@ -211,9 +225,8 @@ class Found(NamedTuple):
             {name: _plain(stack[i]) for name, stack in solutions.items()} | common
             for i in range(len(self.x))
         ]
-        optima = tuple(
-            optimum_type(**o, **own) for o, own in zip(self.optima, fields, strict=False)
-        )
+        listed = fields[len(fields) - len(self.optima) :]
+        optima = tuple(optimum_type(**o, **own) for o, own in zip(self.optima, listed, strict=True))
         return result_type(**self.summary, optima=optima, **fields[0])
 
 

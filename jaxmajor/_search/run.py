@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmajor._base.types import PyTree
 from jaxmajor._manifolds.linalg import norm
-from jaxmajor.solvers._protocol import Point, Problem
+from jaxmajor.solvers._protocol import Point, Problem, rounding_error
 
 
 class Status(enum.IntEnum):
@@ -20,32 +20,56 @@ class Status(enum.IntEnum):
     COLLAPSED = 2
     """The factors of an oblique rotation became linearly dependent."""
     NOT_FINITE = 3
+    STALLED = 4
+    """No step helps any more, yet the point is not stationary. A kink is the usual cause."""
 
 
 # The phases before a run has a status, and that of a lane with no run in it.
-FRESH, RUNNING, IDLE = -1, -2, 4
+FRESH, RUNNING, IDLE = -1, -2, len(Status)
 
 
 class Limits(NamedTuple):
-    rtol: Any
-    atol: Any
+    """What ends a run, besides its own threshold for v."""
+
+    floor: Any
+    """A v below this fraction of the gradient's norm counts as reaching the threshold."""
+    distance: Any
+    """A solver that expects to go no farther than this has stalled, for better or worse."""
     max_steps: Any
+
+
+class Best(NamedTuple):
+    """What a run reports: where it ended, or at the step limit the best point that it saw."""
+
+    x: Array
+    value: Array
+    stationarity: Array
 
 
 class Run(NamedTuple):
     status: Array
     steps: Array
+    threshold: Array
     point: Point
     stationarity: Array
+    best: Best
     proposal: Array
     state: PyTree
 
 
-def begin(solver: Any, problem: Problem, x: Array) -> Run:
+def begin(solver: Any, problem: Problem, x: Array, threshold: Any = 0, steps: Any = 0) -> Run:
     """A run whose first pass will evaluate x, without counting as a step."""
     zero = jnp.zeros((), x.dtype)
-    point = Point(x, zero, x, x)
-    return Run(jnp.int32(FRESH), jnp.int32(0), point, zero, x, solver.init(problem, x))
+    return Run(
+        status=jnp.int32(FRESH),
+        steps=jnp.int32(steps),
+        threshold=jnp.asarray(threshold, x.dtype),
+        point=Point(x, zero, x, x),
+        stationarity=zero,
+        best=Best(x, zero, zero),
+        proposal=x,
+        state=solver.init(problem, x),
+    )
 
 
 def advance(solver: Any, problem: Problem, limits: Limits, run: Run) -> Run:
@@ -57,28 +81,30 @@ def advance(solver: Any, problem: Problem, limits: Limits, run: Run) -> Run:
     v = problem.manifold.stationarity(trial.x, trial.gradient)
     steps = run.steps + running
 
+    point, stationarity = select(moved, (trial, v), (run.point, run.stationarity))
+    state = select(fresh, solver.init(problem, trial.x), reviewed)
+    proposal, state = solver.step(problem, point, state)
+
     settled = running & solver._has_settled(run.point.value, trial.value)
+    small = v <= jnp.maximum(run.threshold, limits.floor * norm(trial.gradient))
     endings = {
         Status.NOT_FINITE: moved & ~jnp.isfinite(trial.value + v),
         Status.COLLAPSED: moved & collapsed,
-        Status.CONVERGED: moved & (settled | (v <= _tolerance(problem, limits, trial))),
+        Status.CONVERGED: moved & (settled | small),
+        Status.STALLED: solver._distance(state) <= limits.distance,
         Status.OUT_OF_STEPS: steps >= limits.max_steps,
     }
     status = jnp.int32(RUNNING)
     for ending, reached in reversed(endings.items()):
         status = jnp.where(reached, jnp.int32(ending), status)
 
-    point, v = select(moved, (trial, v), (run.point, run.stationarity))
-    state = select(fresh, solver.init(problem, trial.x), reviewed)
-    proposal, state = solver.step(problem, point, state)
-    return Run(jnp.where(fresh | running, status, run.status), steps, point, v, proposal, state)
-
-
-def _tolerance(problem: Problem, limits: Limits, point: Point) -> Array:
-    # v is a difference of terms as large as G, so it cannot fall far below eps ||G||.
-    attainable = jnp.maximum(1e-4 * limits.rtol, 8 * jnp.finfo(point.value.dtype).eps)
-    floor = jnp.where(limits.rtol > 0, attainable * norm(point.gradient), 0)
-    return limits.atol + jnp.maximum(limits.rtol * problem.scale, floor)
+    no_worse = trial.value <= run.best.value + rounding_error(trial)
+    ended_here = (status >= 0) & (status != Status.OUT_OF_STEPS)
+    best = select(
+        fresh | (moved & (no_worse | ended_here)), Best(trial.x, trial.value, v), run.best
+    )
+    status = jnp.where(fresh | running, status, run.status)
+    return Run(status, steps, run.threshold, point, stationarity, best, proposal, state)
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:

@@ -23,6 +23,8 @@ class Starts(NamedTuple):
     key: int = 0
     steps: Ints | None = None
     """Steps already taken, for runs that are being continued."""
+    threshold: Floats | None = None
+    """The v at which each run stops."""
 
     def streams(self, runs: Ints) -> Any:
         """For each run a 64-bit number, which depends on the key, its case and its ordinal."""

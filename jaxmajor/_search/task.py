@@ -48,6 +48,10 @@ class Task:
     kernels: Mapping[str, Callable[[], Any]] = dataclasses.field(default_factory=dict)
     """The problem's own solvers by name. Each is built only if it is chosen."""
     default_solver: str = "accelerated"
+    direct: Callable[[Floats, int], float] | None = None
+    """`direct(x, case)` is the objective by an ordinary call of the user's own function."""
+    weakness: str = ""
+    """What in the data would explain a failure, with its remedy."""
 
     @property
     def sign(self) -> float:
@@ -73,12 +77,25 @@ class UserFunction:
     def __call__(self, x: Any) -> Any:
         return self.function(x, *self.args, **self.params)
 
+    def directly(self, x: Floats) -> float:
+        """The value at x, with none of our tracing, caching or batching."""
+        call, arrays = _with_arrays_apart(self)
+        return float(call(*jax.tree.map(jnp.asarray, (_cast(x), arrays))))
 
-def prepare(tree: PyTree) -> PyTree:
+
+def prepare(tree: PyTree, *, plain: bool = False) -> PyTree:
     """Make `tree` fit to be an argument of compiled code, in the current precision."""
 
     def convert(leaf: Any) -> Any:
-        return jax.tree.map(_cast, _staged(leaf)) if isinstance(leaf, UserFunction) else _cast(leaf)
+        if not isinstance(leaf, UserFunction):
+            return _cast(leaf)
+        call, arrays = _with_arrays_apart(leaf)
+        if plain:  # A new function is in no cache.
+            return jax.tree_util.Partial(lambda arrays, x: call(x, arrays), arrays)
+        x = jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(float))
+        return jax.tree.map(
+            _cast, jax.tree_util.Partial(_call_staged, stage(call, x, arrays), arrays)
+        )
 
     return jax.tree.map(convert, tree)
 
@@ -90,7 +107,7 @@ def _cast(leaf: Any) -> Any:
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
-def _staged(user: UserFunction) -> Any:
+def _with_arrays_apart(user: UserFunction) -> tuple[Callable[..., Any], dict[int, Any]]:
     """Arrays and floats among the arguments are traced; the rest reach the function as given."""
     leaves, structure = jax.tree.flatten((user.args, dict(user.params)))
     arrays = {i: as_traced(leaf) for i, leaf in enumerate(leaves) if is_traced(leaf)}
@@ -99,8 +116,7 @@ def _staged(user: UserFunction) -> Any:
         args, params = jax.tree.unflatten(structure, [traced.get(*e) for e in enumerate(leaves)])
         return checked_scalar(user.role, lambda: user.function(x, *args, **params))
 
-    x = jax.ShapeDtypeStruct(user.shape, jax.dtypes.canonicalize_dtype(float))
-    return jax.tree_util.Partial(_call_staged, stage(call, x, arrays), arrays)
+    return call, arrays
 
 
 def _call_staged(staged: Staged, arrays: PyTree, x: Any) -> Any:

@@ -5,17 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmajor._base.types import PyTree, pytree
+from jaxmajor._base.types import pytree
 from jaxmajor._manifolds.linalg import repeat
-from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
-from jaxmajor.solvers._sweeps import cos_and_sin, sweep, without_drift
+from jaxmajor.solvers._protocol import Problem
+from jaxmajor.solvers._sweeps import Sweeping, cos_and_sin, sweep
 
 _G_STEPS = 4
 """Every G step lowers Phi, so the inner loop may stop early, and all lanes stay in step."""
 
 
 @pytree
-class FluryGautschi(BuiltIn):
+class FluryGautschi(Sweeping):
     """One step is one sweep of the F level, which lowers sum_i n_i log det dg(B'A_i B).
 
     It turns the columns of R_i B, where A_i = R_i'R_i, rather than both sides of B'A_i B.
@@ -25,17 +25,12 @@ class FluryGautschi(BuiltIn):
     roots: Any
     weights: Any
 
-    _products_only = True
-    _scale_free = True
-
-    def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
-        B = without_drift(point.x)
-
+    def swept(self, problem: Problem, B: Array) -> Array:
         def angles(first: Array, second: Array) -> Array:
             x, y = first[1:], second[1:]
             return self._g_level(jnp.sum(x * x, 1), jnp.sum(y * y, 1), jnp.sum(x * y, 1))
 
-        return sweep(angles, jnp.concatenate([B[None], self.roots @ B]))[0], state
+        return sweep(angles, jnp.concatenate([B[None], self.roots @ B]))[0]
 
     def _g_level(self, a: Array, b: Array, c: Array) -> Array:
         """The angle of Q for the blocks T_i = [[a, c], [c, b]], each of shape (groups, pairs).

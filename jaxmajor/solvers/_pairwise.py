@@ -5,23 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmajor._base.types import PyTree, pytree
-from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
-from jaxmajor.solvers._sweeps import sweep, without_drift
+from jaxmajor._base.types import pytree
+from jaxmajor.solvers._protocol import Problem
+from jaxmajor.solvers._sweeps import Sweeping, sweep
 
 
 @pytree
-class PairwiseOrthomax(BuiltIn):
+class PairwiseOrthomax(Sweeping):
     """One step is one sweep of Kaiser's (1958) rotations of the loadings L = A T."""
 
     kappa: Any
     """Orthomax's gamma over the number of variables."""
 
-    _products_only = True
-    _scale_free = True
-
-    def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
-        A, T = problem._data[0], without_drift(point.x)
+    def swept(self, problem: Problem, T: Array) -> Array:
+        A = problem._data[0]
         n = len(A)
 
         def angles(x: Array, y: Array) -> Array:
@@ -31,26 +28,21 @@ class PairwiseOrthomax(BuiltIn):
             denominator = jnp.sum(u**2 - w**2, 0) - self.kappa * (sum_u**2 - sum_w**2)
             return jnp.arctan2(numerator, denominator) / 4
 
-        return sweep(angles, jnp.concatenate([A @ T, T]))[n:], state
+        return sweep(angles, jnp.concatenate([A @ T, T]))[n:]
 
 
 @pytree
-class PairwiseDiagonalizer(BuiltIn):
+class PairwiseDiagonalizer(Sweeping):
     """One step is one sweep that lowers the off-diagonal sum of squares of all F = T'E T."""
 
     matrices: Any
     """The E, each times the root of its weight."""
 
-    _products_only = True
-    _scale_free = True
-
-    def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
-        T = without_drift(point.x)
-
+    def swept(self, problem: Problem, T: Array) -> Array:
         def angles(first: Array, second: Array) -> Array:
             x, Ex, y, Ey = first[0], first[1:], second[0], second[1:]
             u = jnp.sum(x * Ex - y * Ey, 1)  # F[l, l] - F[j, j]
             w = 2 * jnp.sum(x * Ey, 1)  # 2 F[l, j]
             return jnp.arctan2(2 * jnp.sum(u * w, 0), jnp.sum(u**2 - w**2, 0)) / 4
 
-        return sweep(angles, jnp.concatenate([T[None], self.matrices @ T]))[0], state
+        return sweep(angles, jnp.concatenate([T[None], self.matrices @ T]))[0]

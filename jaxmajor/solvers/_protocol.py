@@ -84,6 +84,11 @@ class BuiltIn:
     _scale_free = False
     """Whether multiplying the objective by a constant leaves every step as it was."""
 
+    _arrays_per_entry = 1
+    """How many copies of the objective's arrays a step works on at once."""
+    _measures_distance = False
+    """Whether a small `_distance` proves convergence, with no need for a Hessian."""
+
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse a manifold whose matrices this solver cannot take."""
 
@@ -99,14 +104,25 @@ class BuiltIn:
         """A stopping rule of the solver's own, on the values before and after a step."""
         return jnp.asarray(False)
 
+    def _distance(self, state: PyTree) -> Array:
+        """How much farther the solver expects to go, as of its last `step`."""
+        return jnp.asarray(jnp.inf)
 
-def rounding_error(problem: Problem, point: Point) -> Array:
-    """A change in the value that rounding alone could explain."""
-    size = jnp.abs(point.value) + linalg.norm(point.gradient) + problem.scale
+
+def rounding_error(point: Point, curvature: Any = 0) -> Array:
+    """A change in the value that rounding alone could explain.
+
+    At a perfect fit the value and gradient vanish, and only the curvature shows how large
+    the terms were that cancelled.
+    """
+    size = jnp.abs(point.value) + linalg.norm(point.gradient) + curvature
     return 32 * jnp.finfo(point.value.dtype).eps * size
 
 
 def improves(problem: Problem, point: Point, trial: Point, promised: Array) -> Array:
     """Whether the trial is finite and falls by `promised`, up to rounding."""
-    enough = trial.value <= point.value - promised + rounding_error(problem, point)
+    s, y = trial.x - point.x, trial.tangent - point.tangent
+    # Across a kink the curvature seen has no bound.
+    curvature = jnp.fmin(linalg.norm(y) / linalg.norm(s), problem.scale)
+    enough = trial.value <= point.value - promised + rounding_error(point, curvature)
     return enough & jnp.isfinite(trial.value + linalg.norm(trial.gradient))

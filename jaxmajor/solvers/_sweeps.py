@@ -1,11 +1,42 @@
 """Jacobi sweeps: every pair of columns is turned once, and disjoint pairs together."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmajor._manifolds.linalg import gram, repeat
+from jaxmajor._manifolds.linalg import gram, norm, repeat
+from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
+
+
+class _Turns(NamedTuple):
+    """How far the matrix moves in a sweep, which is about the norm of the sweep's angles."""
+
+    last: Array
+    coming: Array
+
+
+class Sweeping(BuiltIn):
+    """A solver whose step is a sweep. Its angles, unlike a gradient, are free of units."""
+
+    _products_only = True
+    _scale_free = True
+    _measures_distance = True
+
+    def swept(self, problem: Problem, T: Array) -> Array:
+        raise NotImplementedError
+
+    def init(self, problem: Problem, x: Array) -> _Turns:
+        return _Turns(jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
+
+    def step(self, problem: Problem, point: Point, state: _Turns) -> tuple[Array, _Turns]:
+        T = self.swept(problem, _without_drift(point.x))
+        return T, _Turns(state.coming, norm(T - point.x))
+
+    def _distance(self, state: _Turns) -> Array:
+        """The sum of all turns to come, if they go on shrinking at the present rate."""
+        return state.coming / jnp.fmax(1 - state.coming / state.last, 1e-4)
 
 
 def sweep(angles: Callable[[Array, Array], Array], M: Array) -> Array:
@@ -33,7 +64,7 @@ def cos_and_sin(t: Array) -> tuple[Array, Array]:
     return lax.optimization_barrier((jnp.cos(t), jnp.sin(t)))
 
 
-def without_drift(T: Array) -> Array:
+def _without_drift(T: Array) -> Array:
     """One Newton-Schulz step, so that the rounding of many sweeps does not add up.
 
     It belongs before a sweep, because it blurs tiny entries that the rotations get right.

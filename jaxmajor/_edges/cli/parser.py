@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 
 from jaxmajor import datasets
 from jaxmajor._edges.cli.console import UsageError
-from jaxmajor._search.options import DEFAULT_RTOL, DEFAULTS
+from jaxmajor._search.options import DEFAULTS
+from jaxmajor._search.stopping import DEFAULT_RTOL
 
 EXAMPLES = {"box26": datasets.box26, "harman8": datasets.harman8, "harman24": datasets.harman24}
 
@@ -100,11 +101,11 @@ def _search(add: Callable[..., Any]) -> None:
     def default(name: str) -> str:
         return f"(default: {dict(DEFAULTS)[name]})"
 
-    rtol = f"(default: {DEFAULT_RTOL['float64']:g}, or {DEFAULT_RTOL['float32']:g} in float32)"
+    rtol = "(default: none; runs go to within 1e-6 of an optimum)"
     add("--starts", type=_starts, metavar="N", help=f"a count, or auto {default('starts')}")
     add("--seed", type=int, metavar="N", help=f"of the random starts {default('seed')}")
-    add("--solver", metavar="NAME", help="accelerated, bsv, or a kernel (default: the fastest)")
-    add("--rtol", type=float, metavar="X", help=f"relative tolerance {rtol}")
+    add("--solver", metavar="NAME", help="lbfgs, newton, bsv or a kernel (default: the first two)")
+    add("--rtol", type=float, metavar="X", help=f"relative tolerance on the gradient {rtol}")
     add("--atol", type=float, metavar="X", help=f"absolute tolerance {default('atol')}")
     add("--max-steps", type=int, metavar="N", help=f"for each start {default('max_steps')}")
     add("--dtype", choices=[*DEFAULT_RTOL, "mixed"], help=default("dtype"))

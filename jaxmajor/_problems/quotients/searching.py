@@ -16,6 +16,7 @@ from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search
 from jaxmajor._search.options import check_options
 from jaxmajor._search.starts import nearest_points
+from jaxmajor._search.stopping import DEFAULT_RTOL
 
 _R = TypeVar("_R")
 
@@ -27,6 +28,13 @@ def search_quotients(
     min_gain: float = 0.0,
 ) -> _R:
     """`present` is also given the matrix of each optimum, stacked, in its canonical form."""
+    if min_gain and options.get("rtol") is None:  # Kiers' rule replaces the default one.
+        rtol = DEFAULT_RTOL.get(
+            check_options(options, (len(problem.A[0]), problem.rank)).dtype, 1e-8
+        )
+        options = {**options, "solver": "kiers", "rtol": rtol}
+    elif min_gain:
+        options = {**options, "solver": "kiers"}
     searched, start, W = problem, problem.rational_start(), None
     if problem.coordinate_free:
         W = problem.round_coordinates()
@@ -51,7 +59,6 @@ def _task(problem: QuotientSum, start: Floats, min_gain: float) -> Task:
         good_starts=start[None],
         symmetry=Symmetry.SPAN if problem.of_span else Symmetry.COLUMNS,
         kernels={"kiers": partial(kiers_kernel, problem, min_gain)},
-        default_solver="kiers" if min_gain else "accelerated",
     )
 
 

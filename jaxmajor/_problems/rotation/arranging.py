@@ -62,7 +62,8 @@ def find_freedom(found: Found) -> Freedom:
 
     def harmless(changed: list[Floats]) -> Bools:
         values = found.values_at(np.stack([T, *changed]))
-        return same_value(found, values[1:], values[0])
+        rounding = 1e-5 if found.summary["settings"].dtype == "float32" else 1e-12
+        return np.asarray(abs(values[1:] - values[0]) <= rounding * (abs(values[0]) + found.scale))
 
     # These three generate every change, and settle the matter for most criteria.
     if harmless([flips[0], swap(0, m - 1), np.roll(T, 1, axis=1)]).all():
@@ -73,8 +74,3 @@ def find_freedom(found: Found) -> Freedom:
     for j, k in itertools.compress(pairs, verdicts[m:]):
         family[k] = family[j]
     return Freedom(verdicts[:m], family)
-
-
-def same_value(found: Found, values: Any, others: Any) -> Bools:
-    rounding = 1e-5 if found.summary["settings"].dtype == "float32" else 1e-12
-    return np.asarray(np.abs(values - others) <= rounding * (np.abs(others) + found.scale))

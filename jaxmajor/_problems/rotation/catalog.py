@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmajor import criteria
-from jaxmajor._base import checks
+from jaxmajor._base import checks, compiling
 from jaxmajor._base.messages import brief, unknown
 from jaxmajor._base.types import Floats
 from jaxmajor._problems.objective import function_name
@@ -60,7 +60,7 @@ class Criterion(NamedTuple):
 
     def values_at(self, stack: Floats) -> Floats:
         """The criterion of each matrix of loadings."""
-        with jax.enable_x64(True):
+        with compiling.own_settings("float64"):
             function = prepare(self.of_loadings())
             return np.asarray(jax.jit(lambda each: jax.vmap(function)(each))(stack))
 

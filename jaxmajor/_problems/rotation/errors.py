@@ -22,7 +22,8 @@ from jaxmajor._problems.rotation.normalizing import Normalize, named_weights, ro
 from jaxmajor._problems.rotation.results import RotationResult
 from jaxmajor._problems.rotation.rotate import rotate, rotation_task
 from jaxmajor._search import SearchOptions, takes_search_options
-from jaxmajor._search.implicit import calibrated, stationary_point
+from jaxmajor._search.implicit import stationary_point
+from jaxmajor._search.single import calibrated
 from jaxmajor._search.task import prepare
 from jaxmajor.solvers._protocol import Problem
 
@@ -83,8 +84,8 @@ def standard_errors(
     weights = row_weights(A, normalize)[0]
     task = rotation_task(choose_criterion(criterion, oblique, params, A.shape), A / weights, False)
     setting = _Setting(task.manifold, normalize.lower() if isinstance(normalize, str) else None)
-    with jax.enable_x64(True):
-        inputs = prepare((task.objective, A, weights, fit.rotation))
+    with compiling.own_settings("float64"):
+        inputs = prepare((task.objective, A, weights, fit.rotation), plain=fit.settings._plain)
         of_loadings, of_phi = map(np.asarray, _jacobians(setting, *inputs).result()(*inputs))
     rotated = of_loadings @ C @ of_loadings.T
     phi_variances = np.sum(of_phi @ C * of_phi, axis=1).reshape(fit.phi.shape)

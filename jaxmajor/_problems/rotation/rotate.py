@@ -17,7 +17,15 @@ from jaxmajor._problems.rotation.inputs import check_loadings, require_one_row_o
 from jaxmajor._problems.rotation.kernels import kernels_for
 from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
 from jaxmajor._problems.rotation.results import RotationOptimum, RotationResult, rotation_fields
-from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search, takes_search_options
+from jaxmajor._search import (
+    Found,
+    SearchOptions,
+    Symmetry,
+    Task,
+    UserFunction,
+    search,
+    takes_search_options,
+)
 from jaxmajor.solvers._protocol import Guarded
 
 _COLLAPSE = 1e4
@@ -89,8 +97,17 @@ def rotation_task(criterion: Criterion, A: Floats, maximize: bool) -> Task:
     """The task for a matrix of weighted loadings, or for a stack of them."""
     m, stacked = A.shape[-1], A.ndim == 3
     objective = oblique_objective if criterion.oblique else orthogonal_objective
+    function = criterion.of_loadings()
+
+    def direct(T: Floats, case: int) -> float:
+        assert isinstance(function, UserFunction)
+        own = A[case] if stacked else A
+        return function.directly(
+            arranging.pattern(own, T[None])[0] if criterion.oblique else own @ T
+        )
+
     return Task(
-        objective=Partial(objective, criterion.of_loadings()),
+        objective=Partial(objective, function),
         manifold=Oblique(m, m) if criterion.oblique else Orthogonal(m),
         maximize=maximize,
         args=() if stacked else (A,),
@@ -99,7 +116,18 @@ def rotation_task(criterion: Criterion, A: Floats, maximize: bool) -> Task:
         random_starts=Orthogonal(m),
         symmetry=Symmetry.COLUMNS,
         kernels=kernels_for(criterion, maximize),
+        direct=None if criterion.built_in else direct,
+        weakness=_weakness(A),
     )
+
+
+def _weakness(A: Floats) -> str:
+    sizes = np.linalg.svd(A, compute_uv=False)
+    ratio = np.min(sizes[..., -1] / sizes[..., 0])
+    return (
+        f"the loadings are nearly singular (their weakest direction is {ratio:.1g} of their "
+        "strongest); extract fewer factors, or standardise the variables"
+    ) * bool(ratio < _COLLAPSE**-0.5)
 
 
 def arranged_rotations(criterion: Criterion, A: Floats, found: list[Found]) -> Floats:
@@ -111,4 +139,6 @@ def arranged_rotations(criterion: Criterion, A: Floats, found: list[Found]) -> F
     # A criterion can be symmetric at a random point and yet not at its optimum.
     case = np.repeat(np.arange(len(found)), [len(outcome.x) for outcome in found])
     after, before = np.split(found[0].values_at(np.vstack([arranged, T]), np.tile(case, 2)), 2)
-    return np.where(arranging.same_value(found[0], after, before)[:, None, None], arranged, T)
+    gaps = np.array([outcome.summary["_value_gap"] for outcome in found])[case]
+    same = np.abs(after - before) <= gaps + 1e-12 * np.abs(before)
+    return np.where(same[:, None, None], arranged, T)

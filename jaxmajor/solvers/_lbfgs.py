@@ -1,4 +1,4 @@
-"""The default solver: Jennrich's step, with its curvature learnt from the last few steps."""
+"""Riemannian limited-memory BFGS, with which the default solver begins."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -14,7 +14,7 @@ from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, improves
 
 _MEMORY = 3
 _LONGEST_MOVE = 1.0
-"""What `Manifold.retract` allows."""
+"""What the fast retraction allows."""
 
 
 class _State(NamedTuple):
@@ -26,7 +26,7 @@ class _State(NamedTuple):
 
 
 @pytree
-class Accelerated(BuiltIn):
+class LBFGS(BuiltIn):
     """Monotone, scale-free, and made of matrix products alone.
 
     With W = alpha I + sym(T'G), Jennrich's step `project(T W - G)` is a move of length
@@ -47,7 +47,7 @@ class Accelerated(BuiltIn):
         newton = _divide_by_curvature(point.tangent, state.secants, state.alpha)
         move = -problem.manifold.tangent(point.x, newton)
         move *= jnp.minimum(1, state.radius / norm(move))
-        return problem.manifold.retract(point.x, move), state
+        return problem.manifold._retract_nearby(point.x, move), state
 
     def review(
         self, problem: Problem, point: Point, trial: Point, state: _State
@@ -60,7 +60,7 @@ class Accelerated(BuiltIn):
         weight = jax.lax.rsqrt(inner(s, y))
         renewed = (weight * s, weight * y), *state.secants[:-1]
         secants = jax.tree.map(partial(jnp.where, convex), renewed, state.secants)
-        least = jnp.finfo(s.dtype).eps * problem.scale
+        least = jnp.finfo(s.dtype).eps * norm(point.tangent)
         bolder = jnp.where(accept, jnp.maximum(state.alpha / 4, least), state.alpha)
         alpha = jnp.where(convex, inner(y, y) / inner(s, y), bolder)
         return accept, _State(secants, alpha, jnp.where(accept, _LONGEST_MOVE, norm(s) / 2))

@@ -1,0 +1,124 @@
+"""One run to its verdict as a pure JAX function. It does what `finishing` does on the host."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmajor._manifolds.linalg import norm
+from jaxmajor._search import run
+from jaxmajor._search.examining import Examination, examine, is_gentle, plain_curvature
+from jaxmajor._search.run import Limits, Status
+from jaxmajor._search.starts import probes
+from jaxmajor._search.stopping import Stopping
+from jaxmajor.solvers._derivatives import first, hessian, traced_probe
+from jaxmajor.solvers._newton import Newton, iterated_step
+from jaxmajor.solvers._protocol import Problem
+from jaxmajor.solvers._quadratic import LARGEST_DENSE
+
+
+class Pause(NamedTuple):
+    x: Array
+    v: Array
+    steps: Array
+    status: Array
+    distance: Array
+
+
+def calibrated(problem: Problem) -> Problem:
+    """The problem with its scale measured, as `Engine.calibrate` does, but under a trace."""
+
+    def stationarity(x: Array) -> Array:
+        return problem.manifold.stationarity(x, problem.evaluate(x).gradient)
+
+    v = lax.stop_gradient(jax.vmap(stationarity)(jnp.asarray(probes(problem.manifold), float)))
+    median = jnp.nanmedian(jnp.where(jnp.isfinite(v), v, jnp.nan))
+    return dataclasses.replace(problem, scale=jnp.nan_to_num(median, nan=1.0))
+
+
+def run_to_verdict(
+    solver: Any, problem: Problem, stopping: Stopping, x: Array, *, rescue: bool
+) -> Pause:
+    """With `rescue`, Newton's method takes over from `solver` when patience runs out."""
+    last_step = stopping.patience if rescue else stopping.max_steps
+    usual = stopping.threshold(problem.scale)
+
+    def go_on(solver: Any, last_step: int, now: Pause, needed: Array) -> Pause:
+        begun = now.status != run.FRESH
+        threshold, limits = usual, stopping.limits(last_step)
+        if stopping.distance:
+            threshold = jnp.where(begun, stopping.tightened(now.v, now.distance), usual)
+            limits = limits._replace(floor=jnp.where(begun, 0, limits.floor))
+        if stopping.distance and isinstance(solver, Newton):
+            threshold, limits = stopping.atol, limits._replace(floor=0)
+        return _only_if(needed, lambda: _run(solver, problem, limits, threshold, now), now)
+
+    def next_pause(now: Pause) -> Pause:
+        patient = (now.steps < last_step) | (now.status == run.FRESH)
+        end = go_on(solver, last_step, now, patient)
+        end = go_on(Newton(), stopping.max_steps, end, ~patient) if rescue else end
+        stuck = (end.steps == now.steps) & (now.status != run.FRESH)
+        return _judged(problem, stopping, end, stuck) if stopping.distance else end
+
+    def unfinished(now: Pause) -> Array:
+        more = (now.status == Status.OUT_OF_STEPS) & (now.steps < stopping.max_steps)
+        return more | (now.status == run.FRESH)
+
+    zero = jnp.zeros((), x.dtype)
+    start = Pause(x, zero, jnp.int32(0), jnp.int32(run.FRESH), zero)
+    return lax.while_loop(unfinished, next_pause, start)
+
+
+def _run(solver: Any, problem: Problem, limits: Limits, threshold: Any, now: Pause) -> Pause:
+    end = lax.while_loop(
+        lambda state: state.status < 0,
+        lambda state: run.advance(solver, problem, limits, state),
+        run.begin(solver, problem, now.x, threshold, now.steps),
+    )
+    return Pause(end.best.x, end.best.stationarity, end.steps, end.status, now.distance)
+
+
+def _judged(problem: Problem, stopping: Stopping, now: Pause, stuck: Array) -> Pause:
+    distance = _distance(problem, stopping, now.x, now.v)
+    paused = now.status == Status.CONVERGED
+    verdicts = {
+        Status.NOT_FINITE: now.status == Status.NOT_FINITE,
+        Status.CONVERGED: (distance <= stopping.distance) | (now.v <= stopping.atol),
+        Status.STALLED: stuck,
+        Status.OUT_OF_STEPS: paused,
+    }
+    status = jnp.select([*verdicts.values()], [*map(jnp.int32, verdicts)], now.status)
+    return now._replace(status=status, distance=distance)
+
+
+def _distance(problem: Problem, stopping: Stopping, x: Array, v: Array) -> Array:
+    point = problem.evaluate(x)
+    if x.size > LARGEST_DENSE:
+        radius = jnp.asarray(stopping.distance, x.dtype)
+        gentle = is_gentle(v, problem.scale, norm(point.gradient), stopping.eps)
+        return jnp.where(gentle, iterated_step(problem, point, radius, 1e-6)[0].distance, jnp.inf)
+    identity = jnp.eye(x.size, dtype=x.dtype)
+    H = hessian(first(traced_probe(problem)(x.reshape(1, -1), identity)))
+    enough = plain_curvature(jnp.abs(H).max(), v, problem.scale, stopping.eps)
+    least = jnp.maximum(enough, v / stopping.distance)
+    plain = jnp.isfinite(jnp.linalg.cholesky(H - least * identity)).all()
+    # Where even the Hessian is not finite, the gradient has to decide.
+    unchecked = ~jnp.isfinite(H).all() & (v <= stopping.threshold(problem.scale))
+    return _only_if(~(plain | unchecked), lambda: examined(problem, x).distance, jnp.zeros_like(v))
+
+
+def examined(problem: Problem, x: Array) -> Examination:
+    def project(M: Array) -> Array:
+        return problem.manifold.project(M.reshape(x.shape)).ravel()
+
+    return examine(traced_probe(problem), project, x.ravel(), problem.scale)
+
+
+def _only_if(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`lax.cond`, but under `vmap` it still skips the work if no member needs it."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda _: (jnp.asarray(False), compute()), (needed, otherwise)
+    )[1]

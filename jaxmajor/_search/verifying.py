@@ -1,0 +1,41 @@
+"""Checking a search against the user's own function, called directly and not compiled."""
+
+import jax
+import numpy as np
+
+from jaxmajor._search.results import Found
+from jaxmajor._search.starts import probes
+from jaxmajor._search.task import Task
+
+_MOST_CASES = 5
+
+
+def disagreement(task: Task, found: list[Found], precision: str) -> str | None:
+    """In words, the first value that differs: a winner's, or that of one random point.
+
+    The random point catches a wrong function that happens to be right at its own optimum.
+    """
+    if task.direct is None:
+        return None
+    eps = float(np.finfo(precision).eps)
+
+    def compare(x: np.ndarray, case: int, ours: float, slack: float, where: str) -> str | None:
+        assert task.direct is not None
+        with jax.enable_x64(precision == "float64"), jax.default_matmul_precision("highest"):
+            theirs = task.direct(x, case)
+        if abs(theirs - ours) <= slack + 1e4 * eps * abs(ours):
+            return None
+        return f"your function gives {theirs:.10g} at {where}, but the search computed {ours:.10g}"
+
+    for case in np.unique(np.linspace(0, len(found) - 1, _MOST_CASES, dtype=int)).tolist():
+        outcome, value = found[case], found[case].values[0]
+        # A run that failed may lie on a cusp or near a pole, where rounding is magnified.
+        rough = 0 if outcome.summary["converged"] else eps**0.25 * (abs(value) + outcome.scale)
+        slack = 100 * outcome.summary["_value_gap"] + rough
+        if np.isfinite(value) and (
+            fault := compare(outcome.x[0], case, value, slack, "the result")
+        ):
+            return fault
+    x = probes(task.manifold)[:1]
+    value, slack = found[0].values_at(x)[0], eps**0.6 * found[0].scale
+    return compare(x[0], 0, value, slack, "a random point") if np.isfinite(value) else None

@@ -1,0 +1,103 @@
+"""Products with the Hessian along the manifold, P J P.
+
+J is the Jacobian of the tangent gradient, and P the projection on the tangent space.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmajor._manifolds.linalg import norm
+from jaxmajor.solvers._protocol import Point, Problem
+
+_DIRECTIONS_AT_ONCE = 32
+
+
+class Derivatives(NamedTuple):
+    """The objective at one point. Matrices are flattened, and directions lie in rows."""
+
+    value: Any
+    gradient_norm: Any
+    """Of the Euclidean gradient."""
+    tangent: Any
+    along: Any
+    """P v, for each direction v."""
+    products: Any
+    """P J P v."""
+    exact: Any
+    """False if the products are differences of gradients."""
+
+
+Probe: TypeAlias = Callable[[Any, Any], Derivatives]
+"""`probe(points, directions)` gives the derivatives at each of a few points, stacked."""
+
+
+def differentiate(
+    problem: Problem, x: Array, directions: Array, *, exact: bool = True
+) -> Derivatives:
+    """By autodiff, or by central differences if the objective has no second derivative."""
+    shape = problem.manifold.shape
+    x = x.reshape(shape)
+
+    def tangent(V: Array) -> Array:
+        return problem.manifold.tangent(x, V)
+
+    def by_autodiff(V: Array) -> tuple[Point, Array]:
+        here, change = jax.jvp(problem.evaluate, (x,), (V,))
+        return here, change.tangent
+
+    def by_differences(V: Array) -> tuple[Point, Array]:
+        h = jnp.finfo(x.dtype).eps ** (1 / 3)
+        ahead, behind = (problem.evaluate(x + sign * h * V).tangent for sign in (1, -1))
+        return problem.evaluate(x), (ahead - behind) / (2 * h)
+
+    along = jax.vmap(tangent)(directions.reshape(-1, *shape))
+    try:
+        here, changes = jax.vmap(by_autodiff if exact else by_differences, out_axes=(None, 0))(
+            along
+        )
+    except (TypeError, ValueError, NotImplementedError):  # How JAX says that it has no rule.
+        if not exact:
+            raise
+        return differentiate(problem, x, directions, exact=False)
+    along, products = (a.reshape(directions.shape) for a in (along, jax.vmap(tangent)(changes)))
+    size = norm(here.gradient)
+    return Derivatives(here.value, size, here.tangent.ravel(), along, products, jnp.asarray(exact))
+
+
+def traced_probe(problem: Problem) -> Probe:
+    """A probe for use under a trace. It takes a few directions at a time, to bound memory."""
+
+    def at_one_point(x: Array, directions: Array) -> Derivatives:
+        m, n = directions.shape
+        if m <= _DIRECTIONS_AT_ONCE:
+            return differentiate(problem, x, directions)
+        count = math.ceil(m / _DIRECTIONS_AT_ONCE)
+        parts = jnp.pad(directions, ((0, -m % count), (0, 0))).reshape(count, -1, n)
+        each = lax.map(lambda part: differentiate(problem, x, part), parts)
+        along, products = (a.reshape(-1, n)[:m] for a in (each.along, each.products))
+        return first(each)._replace(along=along, products=products)
+
+    return lambda points, directions: lax.map(lambda x: at_one_point(x, directions), points)
+
+
+def first(stacked: Derivatives) -> Derivatives:
+    return Derivatives(*(field[0] for field in stacked))
+
+
+def hessian(here: Derivatives) -> Any:
+    """The matrix of P J P + c (I - P), from the products with every unit vector.
+
+    Directions that leave the manifold get a large curvature c, so that they never look flat.
+    It serves NumPy and JAX, and a stack of points too.
+    """
+    xp = here.products.__array_namespace__()
+    c = xp.abs(here.products).max(axis=(-2, -1)) + here.gradient_norm
+    c = xp.where(c > 0, c, 1)[..., None, None]
+    # Squared, the rounding errors of I - P cannot swamp a small curvature.
+    leaving = xp.eye(here.along.shape[-1], dtype=here.along.dtype) - here.along
+    return (here.products + here.products.mT) / 2 + c * (leaving @ leaving.mT)

@@ -1,0 +1,159 @@
+"""Newton's method in a trust region.
+
+References: Moré and Sorensen (1983), Computing a trust region step, and Steihaug (1983), The
+conjugate gradient method and trust regions in large scale optimization.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmajor._base.types import pytree
+from jaxmajor._manifolds.linalg import inner, norm, repeat
+from jaxmajor.solvers._derivatives import differentiate, traced_probe
+from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
+from jaxmajor.solvers._quadratic import LARGEST_DENSE, local_model, newton_steps
+
+ALWAYS_DENSE = 150
+"""Up to this many unknowns, a whole Hessian is cheaper than iterating with its products."""
+
+
+class Step(NamedTuple):
+    move: Array
+    gain: Array
+    """The fall in value that the quadratic model promises."""
+    value_error: Array
+    distance: Array
+    """The length of Newton's own step, which no radius limits. It is inf if unknown."""
+
+
+class _State(NamedTuple):
+    radius: Array
+    step: Step
+    shrinking: Array
+    """Whether Newton's step is shorter than the last. Beside a pole it is tiny, but grows."""
+
+
+@pytree
+class Newton(BuiltIn):
+    """Each step minimises the objective's quadratic model within a radius.
+
+    The radius grows after a step that gains about what the model promised. A step that gains
+    under a tenth of that is refused, and the radius shrinks.
+    """
+
+    _scale_free = True
+    _arrays_per_entry = 32
+
+    def init(self, problem: Problem, x: Array) -> _State:
+        zero = jnp.zeros((), x.dtype)
+        return _State(zero + 0.5, Step(jnp.zeros_like(x), zero, zero, zero), jnp.asarray(False))
+
+    def step(self, problem: Problem, point: Point, state: _State) -> tuple[Array, _State]:
+        step = _best_step(problem, point, state.radius)
+        shrinking = step.distance <= state.step.distance
+        proposal = problem.manifold._retract_nearby(point.x, step.move)
+        return proposal, _State(state.radius, step, shrinking)
+
+    def review(
+        self, problem: Problem, point: Point, trial: Point, state: _State
+    ) -> tuple[Array, _State]:
+        step, length = state.step, norm(state.step.move)
+        gain = point.value - trial.value + step.value_error
+        accept = (gain >= 0.1 * step.gain) & jnp.isfinite(trial.value + norm(trial.gradient))
+        wider = jnp.where(gain >= 0.75 * step.gain, jnp.minimum(2 * length, 1), 0)
+        radius = jnp.where(accept, jnp.maximum(state.radius, wider), length / 4)
+        return accept, state._replace(radius=radius)
+
+    def _distance(self, state: _State) -> Array:
+        stuck = state.radius < 100 * jnp.finfo(state.radius.dtype).eps
+        return jnp.where(stuck, 0, jnp.where(state.shrinking, state.step.distance, jnp.inf))
+
+
+def _best_step(problem: Problem, point: Point, radius: Array) -> Step:
+    n = point.x.size
+    if n <= ALWAYS_DENSE:
+        return dense_step(problem, point, radius)
+    if n > LARGEST_DENSE:
+        return iterated_step(problem, point, radius, 1e-3)[0]
+    step, solved = iterated_step(problem, point, radius, 1e-3, n // 4)
+    # Near the end, only the whole Hessian can tell a small slope from rounding error.
+    enough = solved & (step.distance > jnp.finfo(radius.dtype).eps ** 0.45)
+    return lax.cond(enough, lambda: step, lambda: dense_step(problem, point, radius))
+
+
+def dense_step(problem: Problem, point: Point, radius: Array) -> Step:
+    """t = -slopes / (|curvatures| + mu) along the Hessian's axes, with the least mu that fits."""
+    model = local_model(traced_probe(problem), point.x.ravel())
+    full = newton_steps(model)
+    # Along a flat valley the slope is of second order in the distance from its floor, and
+    # means nothing. It waits until the steps towards that floor have been taken.
+    short = jnp.abs(full) <= 1e-3
+    energy = jnp.sum(jnp.where(short, jnp.abs(model.slopes * full), 0))
+    slopes = jnp.where(
+        (full != 0) & (short | (jnp.abs(model.slopes) > 10 * energy)), model.slopes, 0
+    )
+    t = _within_radius(slopes, jnp.abs(model.curvatures), radius)
+    gain = -jnp.sum(slopes * t + model.curvatures * t**2 / 2)
+    move = problem.manifold.tangent(point.x, (model.directions @ t).reshape(point.x.shape))
+    return Step(move, gain, model.value_error, norm(full))
+
+
+def _within_radius(slopes: Array, curvatures: Array, radius: Array) -> Array:
+    curvatures = jnp.where(slopes == 0, 1, curvatures)
+
+    def raise_shift(_: Array, mu: Array) -> Array:
+        t = slopes / (curvatures + mu)
+        rise = (norm(t) / radius - 1) * inner(t, t) / inner(t, t / (curvatures + mu))
+        return mu + jnp.where(rise > 0, rise, 0)
+
+    mu = repeat(6, raise_shift, jnp.maximum(jnp.max(jnp.abs(slopes) / radius - curvatures), 0))
+    t = -slopes / (curvatures + mu)
+    return t * jnp.minimum(1, radius / norm(t))
+
+
+class _Iterate(NamedTuple):
+    move: Array
+    residual: Array
+    direction: Array
+    gain: Array
+    curvature: Array
+    """The largest seen."""
+    count: Array
+    inside: Array
+
+
+def iterated_step(
+    problem: Problem, point: Point, radius: Array, rtol: float, most: int = 10_000
+) -> tuple[Step, Array]:
+    """Conjugate gradients on H move = -g, and whether they ended within `most` iterations.
+
+    They end at the radius, or at a residual of `rtol` times g or of rounding error.
+    """
+    eps, g = jnp.finfo(radius.dtype).eps, point.tangent.ravel()
+
+    def unsolved(now: _Iterate) -> Array:
+        rounding = 8 * eps * (norm(point.gradient) + now.curvature)
+        return now.inside & ~(norm(now.residual) <= jnp.maximum(rtol * norm(g), rounding))
+
+    def iterate(now: _Iterate) -> _Iterate:
+        u = now.direction / norm(now.direction)
+        image = differentiate(problem, point.x, u[None]).products[0]
+        slope, curvature, ahead = inner(u, now.residual), inner(u, image), inner(u, now.move)
+        to_edge = jnp.sqrt(ahead**2 + radius**2 - inner(now.move, now.move)) - ahead
+        inside = curvature * to_edge > -slope
+        t = jnp.where(inside, -slope / curvature, to_edge)
+        residual = now.residual + t * image
+        direction = (norm(residual) / norm(now.residual)) ** 2 * now.direction - residual
+        gain = now.gain - t * slope - t**2 * jnp.nan_to_num(curvature) / 2
+        largest = jnp.fmax(now.curvature, curvature)
+        return _Iterate(now.move + t * u, residual, direction, gain, largest, now.count + 1, inside)
+
+    zero = jnp.zeros_like(radius)
+    start = _Iterate(jnp.zeros_like(g), g, -g, zero, zero, jnp.int32(0), jnp.asarray(True))
+    end = lax.while_loop(lambda now: unsolved(now) & (now.count < most), iterate, start)
+    value_error = 32 * eps * (jnp.abs(point.value) + norm(point.gradient) + end.curvature)
+    distance = jnp.where(end.inside & ~unsolved(end), norm(end.move), jnp.inf)
+    move = problem.manifold.tangent(point.x, end.move.reshape(point.x.shape))
+    return Step(move, end.gain, value_error, distance), ~unsolved(end)
