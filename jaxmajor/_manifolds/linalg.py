@@ -1,7 +1,7 @@
 """Linear algebra for one small matrix, written so that it batches well."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 _LARGEST_UNROLLED_INVERSE = 16
+_T = TypeVar("_T")
 
 
 def sym(M: Array) -> Array:
@@ -101,7 +102,7 @@ def invert_positive_definite(S: Array) -> Array:
     return -repeat(len(S), sweep, S)
 
 
-def repeat(times: int, update: Callable[[Any, Array], Array], M: Array) -> Array:
+def repeat(times: int, update: Callable[[Any, _T], _T], M: _T) -> _T:
     """`fori_loop` as the plain `while` that `lanewise` knows. Its body compiles only once."""
     return lax.while_loop(
         lambda carry: carry[0] < times, lambda carry: (carry[0] + 1, update(*carry)), (0, M)

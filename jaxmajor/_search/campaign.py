@@ -62,6 +62,7 @@ class Campaign:
     def conduct(self) -> Groups:
         for engine in {self._beginner.engine, self.engine}:
             engine.calibrate(self._given)
+        self.ledger.scales = self.engine.scales
         size = max(_PORTION_ENTRIES // math.prod(self.task.manifold.shape), 8 * self.engine.lanes)
         progress = Progress(self.options.progress, self._summary)
         try:

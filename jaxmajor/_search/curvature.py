@@ -136,7 +136,9 @@ def _dense(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
     doubtful = least <= surely
     values, axes = np.linalg.eigh(H[doubtful])
     steps = (here.tangent[doubtful, None] @ axes)[:, 0] / values
-    distance[doubtful] = np.linalg.norm(np.where(abs(values) > surely[doubtful, None], steps, 0), axis=1)
+    distance[doubtful] = np.linalg.norm(
+        np.where(abs(values) > surely[doubtful, None], steps, 0), axis=1
+    )
     size, v, exact = _first_order(here)
     return _Extremes(least, largest, finite, np.fmax(distance, v / largest), size, v, exact)
 

@@ -51,7 +51,8 @@ def examine(probe: Probe, project: Callable[[Any], Any], x: Any, scale: Any) -> 
     smooth = gentle | (falls & (drift.max() <= sizes.max() / 100))
     distance = moved + xp.linalg.norm(newton_steps(model))
     sound = smooth & before.finite & model.finite
-    return Examination(xp.where(sound, distance, xp.inf), model, drift < sizes / 5)
+    curved = (drift < sizes / 5) & (sizes > eps**1.25 * sizes.max())
+    return Examination(xp.where(sound, distance, xp.inf), model, curved)
 
 
 def is_gentle(v: Any, scale: Any, gradient_norm: Any, eps: float) -> Any:

@@ -34,6 +34,7 @@ class Ledger:
     def __init__(self, task: Task, max_optima: int) -> None:
         self._symmetry, self._max_optima = task.symmetry, max_optima
         self.cases = task.case_count
+        self.scales: Floats = np.ones(self.cases)
         marks = grouping.fingerprints(task.symmetry, np.zeros((1, *task.manifold.shape))).shape[1]
         self.table = np.zeros(
             0, [*_SCALARS, ("distance", np.float32), ("marks", np.float32, (marks,))]
@@ -86,4 +87,18 @@ class Ledger:
         labels = grouping.split(labels, value, error)
         for mark in np.where(converged, rows["marks"].T, 0):
             labels = grouping.split(labels, mark, grouping.fingerprint_error(rows["distance"]))
-        return labels
+        return self._with_copies_merged(runs, labels) if rows["marks"].size else labels
+
+    def _with_copies_merged(self, runs: Ints, labels: Ints) -> Ints:
+        """Cancellation can give copies of one matrix values that differ by more than expected."""
+        first = np.empty(labels.max() + 1, int)
+        first[labels] = runs
+        rows, case = self.table[first], first % self.cases
+        converged = rows["status"] == Status.CONVERGED
+        copies = np.where(converged, case, -1 - np.arange(len(first)))
+        cancelled = 1e3 * np.finfo(float).eps * self.scales[case]
+        copies = grouping.split(copies, np.where(converged, rows["value"], 0), cancelled)
+        for mark in np.where(converged, rows["marks"].T, 0):
+            copies = grouping.split(copies, mark, np.full(len(first), 1e-5))
+        _, earliest, copies = np.unique(copies, return_index=True, return_inverse=True)
+        return np.unique(earliest[copies], return_inverse=True)[1][labels]

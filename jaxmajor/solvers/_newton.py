@@ -12,11 +12,12 @@ from jax import Array, lax
 from jaxmajor._base.types import pytree
 from jaxmajor._manifolds.linalg import inner, norm, repeat
 from jaxmajor.solvers._derivatives import differentiate, traced_probe
-from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
-from jaxmajor.solvers._quadratic import LARGEST_DENSE, local_model, newton_steps
+from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, rounding_error
+from jaxmajor.solvers._quadratic import LARGEST_DENSE, Quadratic, local_model, newton_steps
 
 ALWAYS_DENSE = 150
 """Up to this many unknowns, a whole Hessian is cheaper than iterating with its products."""
+_CORRECTIONS, _LARGEST_RADIUS = 8, 0.7
 
 
 class Step(NamedTuple):
@@ -24,6 +25,8 @@ class Step(NamedTuple):
     gain: Array
     """The fall in value that the quadratic model promises."""
     value_error: Array
+    curvature: Array
+    """The largest."""
     distance: Array
     """The length of Newton's own step, which no radius limits. It is inf if unknown."""
 
@@ -48,7 +51,9 @@ class Newton(BuiltIn):
 
     def init(self, problem: Problem, x: Array) -> _State:
         zero = jnp.zeros((), x.dtype)
-        return _State(zero + 0.5, Step(jnp.zeros_like(x), zero, zero, zero), jnp.asarray(False))
+        return _State(
+            zero + 0.5, Step(jnp.zeros_like(x), zero, zero, zero, zero), jnp.asarray(False)
+        )
 
     def step(self, problem: Problem, point: Point, state: _State) -> tuple[Array, _State]:
         step = _best_step(problem, point, state.radius)
@@ -61,9 +66,16 @@ class Newton(BuiltIn):
     ) -> tuple[Array, _State]:
         step, length = state.step, norm(state.step.move)
         gain = point.value - trial.value + step.value_error
+        # Cancellation can leave a value far rougher than it looks. Then the slopes must tell.
+        by_slopes = -inner(point.tangent + trial.tangent, trial.x - point.x) / 2
+        rough = rounding_error(point, jnp.minimum(step.curvature, problem.scale))
+        blind = (step.gain <= rough) & (jnp.abs(point.value - trial.value) <= rough)
+        gain = jnp.where(blind, jnp.maximum(gain, by_slopes), gain)
         accept = (gain >= 0.1 * step.gain) & jnp.isfinite(trial.value + norm(trial.gradient))
-        wider = jnp.where(gain >= 0.75 * step.gain, jnp.minimum(2 * length, 1), 0)
-        radius = jnp.where(accept, jnp.maximum(state.radius, wider), length / 4)
+        wider = jnp.where(gain >= 0.75 * step.gain, jnp.minimum(2 * length, _LARGEST_RADIUS), 0)
+        radius = jnp.where(
+            accept, jnp.maximum(state.radius, wider), jnp.minimum(length, state.radius) / 4
+        )
         return accept, state._replace(radius=radius)
 
     def _distance(self, state: _State) -> Array:
@@ -96,8 +108,32 @@ def dense_step(problem: Problem, point: Point, radius: Array) -> Step:
     )
     t = _within_radius(slopes, jnp.abs(model.curvatures), radius)
     gain = -jnp.sum(slopes * t + model.curvatures * t**2 / 2)
-    move = problem.manifold.tangent(point.x, (model.directions @ t).reshape(point.x.shape))
-    return Step(move, gain, model.value_error, norm(full))
+    move = _along(problem, point, model, _bent(problem, point, model, t))
+    return Step(move, gain, model.value_error, jnp.abs(model.curvatures).max(), norm(full))
+
+
+def _along(problem: Problem, point: Point, model: Quadratic, t: Array) -> Array:
+    return problem.manifold.tangent(point.x, (model.directions @ t).reshape(point.x.shape))
+
+
+def _bent(problem: Problem, point: Point, model: Quadratic, t: Array) -> Array:
+    """A straight step climbs the wall of a narrow, curved valley. This brings it back down.
+
+    Each correction is a Newton step on the slopes that the model did not foresee, shifted so
+    that only the steepest directions take part. The lowest point wins.
+    """
+    foreseen = model.slopes + model.curvatures * t
+
+    def correct(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        now, best, lowest = carry
+        move = _along(problem, point, model, now)
+        there = problem.evaluate(problem.manifold._retract_nearby(point.x, move))
+        surprise = there.tangent.ravel() @ model.directions - foreseen
+        after = now - surprise / (jnp.abs(model.curvatures) + 2 * norm(surprise) / norm(t))
+        lower = (there.value < lowest - model.value_error) & (norm(now) <= 1)
+        return after, jnp.where(lower, now, best), jnp.where(lower, there.value, lowest)
+
+    return repeat(_CORRECTIONS, correct, (t, t, jnp.full_like(point.value, jnp.inf)))[1]
 
 
 def _within_radius(slopes: Array, curvatures: Array, radius: Array) -> Array:
@@ -153,7 +189,7 @@ def iterated_step(
     zero = jnp.zeros_like(radius)
     start = _Iterate(jnp.zeros_like(g), g, -g, zero, zero, jnp.int32(0), jnp.asarray(True))
     end = lax.while_loop(lambda now: unsolved(now) & (now.count < most), iterate, start)
-    value_error = 32 * eps * (jnp.abs(point.value) + norm(point.gradient) + end.curvature)
+    value_error = rounding_error(point, end.curvature)
     distance = jnp.where(end.inside & ~unsolved(end), norm(end.move), jnp.inf)
     move = problem.manifold.tangent(point.x, end.move.reshape(point.x.shape))
-    return Step(move, end.gain, value_error, distance), ~unsolved(end)
+    return Step(move, end.gain, value_error, end.curvature, distance), ~unsolved(end)

@@ -23,9 +23,27 @@ def span(X: Array, A: Array, C: Array, constant: Array) -> Array:
 
 
 def squared_span(X: Array, A: Array, C: Array) -> Array:
-    """H2."""
-    F = _forms(A, X)
-    return jnp.sum(F * (_definite_inverses(_forms(C, X)) @ F))
+    """H2. For any W, with Z = X W, a term is tr(F' inv(Z'C Z) F), where F = Z'A X.
+
+    With variables in different units, forming X'C X loses its small eigenvalues. Columns that
+    are nearly conjugate keep them.
+    """
+    Z = X @ jax.vmap(_conjugator)(jax.lax.stop_gradient(_forms(C, X)))
+    F = Z.mT @ jnp.tensordot(A, X, 1)
+    return jnp.sum(F * (_definite_inverses(Z.mT @ (C @ Z)) @ F))
+
+
+def _conjugator(K: Array) -> Array:
+    """The unit upper triangular W that makes W'K W diagonal, by elimination."""
+    order = jnp.arange(len(K))
+
+    def eliminate(j: Array, stacked: Array) -> Array:
+        own = (order == j).astype(K.dtype)
+        row = jnp.sum(own[:, None] * stacked[0], axis=0)
+        multiples = jnp.where(order > j, row / jnp.sum(own * row), 0)
+        return stacked - jnp.sum(stacked * own, axis=-1, keepdims=True) * multiples
+
+    return linalg.repeat(len(K) - 1, eliminate, jnp.stack([K, jnp.eye(len(K), dtype=K.dtype)]))[1]
 
 
 def _diagonals(M: Array, X: Array) -> Array:
