@@ -14,7 +14,7 @@ import pytest
 import jaxmajor as jm
 from jaxmajor._base import compiling
 from jaxmajor._base.staging import stage
-from jaxmajor._search.ledger import Ledger
+from jaxmajor._search.progress import Progress
 
 A = jm.datasets.harman8().values
 SIGN, WEIGHTS = 1.0, np.ones(8)
@@ -115,7 +115,7 @@ def test_importing_is_light_and_changes_no_setting():
 
 
 def test_ctrl_c_keeps_the_finished_starts(monkeypatch):
-    whole, record = jm.rotate(A, starts=300), Ledger.record
+    whole, record = jm.rotate(A, starts=300), Progress.advance
     timer = threading.Timer(0.05, _thread.interrupt_main)
 
     def record_then_interrupt(*args):
@@ -123,7 +123,7 @@ def test_ctrl_c_keeps_the_finished_starts(monkeypatch):
         if timer.ident is None:
             timer.start()
 
-    monkeypatch.setattr(Ledger, "record", record_then_interrupt)
+    monkeypatch.setattr(Progress, "advance", record_then_interrupt)
     with pytest.raises(KeyboardInterrupt) as interrupt:
         jm.rotate(A, starts=2_000_000)
     partial = interrupt.value.result

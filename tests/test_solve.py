@@ -76,3 +76,53 @@ def test_it_works_in_float32_too():
         solved = run(np.array([1.0, 2, 3]))
         assert solved.status == jm.Status.CONVERGED
         chex.assert_trees_all_close(solved.x, np.float32([-1, 0, 0]), atol=1e-4)
+
+
+def eigenvector_and_slope(S, E, start, **options):
+    def along(t):
+        solved = jm.solve(lambda x: x @ (S + t * E) @ x, jm.Sphere(len(S)), start, **options)
+        return (solved.x, solved.value), solved.status
+
+    return jax.jvp(along, (0.0,), (1.0,), has_aux=True)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_derivative_is_right_or_nan_but_never_a_wrong_zero(x64):
+    E, start = np.ones((3, 3)), np.array([3.0, 1, 1e-3])
+    with jax.enable_x64(x64):
+        solved = jax.jit(eigenvector_and_slope)
+        for largest in (3, 1e4, 1e12 if x64 else 1e6):
+            (x, _), (dx, _), status = solved(np.diag([1, 2, largest]), E, start)
+            assert status == jm.Status.CONVERGED
+            chex.assert_trees_all_close(x, np.eye(3)[0], atol=1e-6 if x64 else 1e-3)
+            chex.assert_trees_all_close(dx[1:], np.array([-1, 1 / (1 - largest)]), rtol=1e-3)
+        # A double eigenvalue that the change splits: x jumps, and has no derivative.
+        (x, _), (dx, slope), status = solved(np.diag([1.0, 1, 3]), E, start)
+        assert status == jm.Status.CONVERGED
+        assert np.isnan(dx).all()
+        assert slope == pytest.approx(float(x @ E @ x), rel=1e-5)
+
+
+def test_second_derivatives_and_the_least_motion_under_a_symmetry():
+    def plane(t):
+        S = jnp.diag(jnp.array([3.0, 2, 1])).at[1, 2].set(t).at[2, 1].set(t)
+        return jm.solve(
+            lambda X: -jnp.trace(X.T @ S @ X),
+            jm.Stiefel(3, 2),
+            np.eye(3, 2),
+            rtol=1e-9,
+            solver="lbfgs",
+        )
+
+    def both(t):
+        return jax.grad(lambda t: plane(t).x[2, 1])(t), jax.hessian(lambda t: plane(t).value)(t)
+
+    # The second eigenvalue is 2 + t^2 + ..., and its vector (0, 1, t) + ...
+    chex.assert_trees_all_close(jax.jit(both)(0.0), (1.0, -2.0), rtol=1e-9)
+
+
+def test_a_named_solver_gets_an_honest_verdict():
+    S = np.diag(np.geomspace(1, 1e12, 6))
+    run = jax.jit(lambda x: jm.solve(lambda x: x @ S @ x, jm.Sphere(6), x, solver="bsv"))
+    solved = run(np.ones(6))
+    assert (solved.status, solved.steps) == (jm.Status.OUT_OF_STEPS, 5000)

@@ -1,0 +1,243 @@
+"""A run that is called converged is at an optimum, however the objective is scaled."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmajor as jm
+from jaxmajor._search.engine import Engine
+from jaxmajor.solvers import BSV
+
+SPHERE = jm.Sphere(4)
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+BOX = jm.datasets.box26()
+
+
+def quadratic(x, S):
+    return x @ S @ x
+
+
+def least_axis(S, **options):
+    return jm.minimize(quadratic, jm.Sphere(len(S)), args=(S,), **{"starts": 12} | options)
+
+
+def distance(x, axis):
+    return min(np.linalg.norm(x - axis), np.linalg.norm(x + axis))
+
+
+def assert_one_optimum(fit, kind="strict"):
+    assert fit.converged
+    assert [(o.share, o.kind) for o in fit.optima] == [(1, kind)]
+
+
+@pytest.mark.parametrize("solver", [None, "newton"])
+@pytest.mark.parametrize("spread", [1e4, 1e8, 1e12, 1e17])
+def test_variables_in_different_units(spread, solver):
+    fit = least_axis(np.diag([1, 1.5, spread**0.5, spread]), solver=solver)
+    assert_one_optimum(fit)
+    assert distance(fit.x, np.eye(4)[0]) < 1e-6
+    assert_allclose(fit.runs.value, 1, rtol=0, atol=1e-12 * spread**0.5)
+
+
+def test_a_condition_number_of_1e8_along_no_coordinate():
+    fit = least_axis(TURN * [1, 2, 1e4, 1e8] @ TURN.T)
+    assert_one_optimum(fit)
+    assert distance(fit.x, TURN[:, 0]) < 1e-6
+
+
+def test_every_converged_run_is_near_and_not_only_the_best():
+    # The value gives away each run's distance: it is 1 + gap d^2.
+    gap = 1e-3
+    fit = least_axis(np.diag([0, gap, 1, 2]), starts=200)
+    assert fit.runs.converged.all()
+    assert np.sqrt(fit.runs.value.max() / gap) <= 1e-6
+
+
+def test_curvatures_lost_in_rounding_are_called_flat():
+    assert_one_optimum(least_axis(TURN * [1, 2, 3, 1e18] @ TURN.T), "flat")
+
+
+@pytest.mark.parametrize(("size", "solver"), [(200, None), (200, "newton"), (1100, "newton")])
+def test_large_problems(size, solver):
+    diagonal = np.geomspace(1, 1e6 if size < 1000 else 1e3, size)
+    fit = jm.minimize(lambda x: diagonal @ x**2, jm.Sphere(size), starts=2, solver=solver)
+    assert_one_optimum(fit)
+    assert distance(fit.x, np.eye(size)[0]) < 1e-6
+
+
+def test_a_large_flat_optimum():
+    diagonal = np.maximum(np.arange(1100.0) / 100, 1) + (np.arange(1100) > 100)
+    assert_one_optimum(jm.minimize(lambda x: diagonal @ x**2, jm.Sphere(1100), starts=2), "flat")
+
+
+def penalised(x, weight):
+    """Two wells on the circle x[2] = 0.6, held there by a penalty with a curved floor."""
+    return weight * (x[2] - 0.6) ** 2 - x[0] ** 2 + 1e-4 * x[0]
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e10])
+def test_a_penalty_neither_hides_nor_merges_optima(weight):
+    fit = jm.minimize(penalised, jm.Sphere(3), args=(weight,), starts=20)
+    assert fit.runs.converged.all()
+    assert_allclose([o.x for o in fit.optima], [[-0.8, 0, 0.6], [0.8, 0, 0.6]], atol=2e-6)
+
+
+def test_an_objective_that_is_huge_far_from_its_optimum():
+    fit = jm.minimize(lambda x: jnp.sum(jnp.cosh(60 * (x - TURN[0]))), SPHERE, starts=12)
+    assert_allclose(fit.x, TURN[0], atol=1e-6)
+    assert_allclose(fit.runs.value[fit.runs.optimum == 0], 4, rtol=1e-8)
+    assert fit.runs.converged.all()
+
+
+def test_an_objective_that_is_flat_far_from_its_optimum():
+    fit = jm.maximize(lambda x: jnp.exp(-40 * jnp.sum((x - TURN[0]) ** 2)), SPHERE, starts=12)
+    assert_one_optimum(fit)
+    assert_allclose(fit.runs.value, 1, rtol=1e-10)
+
+
+def test_a_quartic_minimum_is_followed_to_its_floor():
+    fit = jm.minimize(lambda x: x[1] ** 4 + x[2] ** 2 + x[3] ** 2, SPHERE, starts=12)
+    assert_one_optimum(fit, "flat")
+    assert fit.runs.value.max() < 3e-6**4 + 1e-6**2
+    assert distance(fit.x, np.eye(4)[0]) < 3e-6
+
+
+@pytest.mark.parametrize("solver", [None, "newton"])
+def test_a_tiny_newton_step_beside_a_pole_is_no_convergence(solver):
+    def barrier(x):
+        return -jnp.log(x[0])
+
+    options = {"starts": [1e-9, 1], "solver": solver}
+    with pytest.warns(jm.ConvergenceWarning, match="no start converged"):
+        jm.minimize(barrier, jm.Sphere(2), max_steps=0, **options)
+    assert_allclose(jm.minimize(barrier, jm.Sphere(2), **options).x, [1, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("power", [0.5, 1.0])
+def test_a_run_caught_on_a_kink_is_not_called_converged(power):
+    def kinked(x, power):
+        return 10 * jnp.abs(x @ TURN[0]) ** power + x @ TURN[1]
+
+    with pytest.warns(jm.ConvergenceWarning, match="smooth"):
+        fit = jm.minimize(kinked, SPHERE, args=(power,), starts=12, max_steps=600)
+    assert (fit.runs.value[fit.runs.converged] < -1 + 1e-6).all()
+    assert jm.Status.STALLED in fit.runs.status
+
+
+def test_well_conditioned_runs_never_meet_newton(monkeypatch):
+    solvers, run = set(), Engine.run
+
+    def spy(engine, solver, *args, **keywords):
+        solvers.add(type(solver).__name__)
+        return run(engine, solver, *args, **keywords)
+
+    monkeypatch.setattr(Engine, "run", spy)
+    default, named = (jm.rotate(BOX, "geomin", oblique=True, solver=s) for s in (None, "lbfgs"))
+    assert solvers == {"LBFGS"}
+    assert (default.runs.steps == named.runs.steps).all()
+
+
+def test_newton_finds_the_same_optima_in_few_steps():
+    newton, default = (jm.rotate(BOX, "geomin", oblique=True, solver=s) for s in ("newton", None))
+    assert newton.runs.converged.all()
+    assert newton.runs.steps.mean() < 15
+    assert_allclose(newton.loadings, default.loadings, atol=1e-6)
+
+
+def test_newton_converges_quadratically_and_never_climbs():
+    fit = least_axis(TURN * [1, 2, 3, 4] @ TURN.T, solver="newton", history=True)
+    assert np.nanmax(np.diff(fit.history.value)) < 1e-13
+    v = fit.history.stationarity
+    near = (v[:, :-1] < 0.1) & (v[:, 1:] > 1e-14)
+    assert near.any()
+    assert (v[:, 1:][near] <= v[:, :-1][near] ** 2).all()
+
+
+@pytest.mark.parametrize("solver", ["bsv", "accelerated"])
+def test_a_named_solver_is_not_rescued_and_not_flattered(solver):
+    S = np.diag(np.geomspace(1, 1e12, 12))
+    with pytest.warns(jm.ConvergenceWarning, match="drop solver="):
+        fit = least_axis(S, solver=solver, max_steps=1500)
+    assert (fit.runs.status == jm.Status.OUT_OF_STEPS).all()
+    assert (fit.runs.steps == 1500).all()
+    assert fit.settings.solver == solver
+
+
+def test_a_named_solver_goes_on_until_it_is_near():
+    fit = least_axis(np.diag([0, 2e-3, 1, 1]), solver=BSV(alpha=2), max_steps=20_000)
+    assert fit.runs.converged.all()
+    assert 1e-9 < np.sqrt(fit.runs.value.max() / 2e-3) <= 1e-6
+
+
+def test_explicit_tolerances_bound_the_gradient_and_nothing_else():
+    S = np.diag([1, 1.5, 1e6, 1e12])
+    loose = least_axis(S, rtol=1e-8, history=True)
+    assert loose.runs.converged.all()
+    assert loose.runs.value.max() > 1.01
+    for options in ({"rtol": 0, "atol": 1e-2}, {"atol": 1e-2}):
+        fit = least_axis(np.diag([1.0, 2, 3, 4]), history=True, **options)
+        assert (np.nansum(fit.history.stationarity <= 1e-2, axis=1) == 1).all()
+        assert_one_optimum(fit)
+
+
+def test_the_step_limit_returns_the_best_point_seen():
+    S = np.diag([1.0, 2, 3, 4])
+    with pytest.warns(jm.ConvergenceWarning):  # So small an alpha climbs.
+        fit = least_axis(S, solver=BSV(alpha=4.5), max_steps=30, history=True)
+    assert (fit.history.value[:, -1] > fit.runs.value + 1e-3).any()
+    assert_allclose(fit.runs.value, np.nanmin(fit.history.value, axis=1), rtol=1e-14)
+    assert fit.value == pytest.approx(quadratic(fit.x, S), rel=1e-14)
+
+
+def test_a_better_run_is_returned_although_a_worse_one_converged():
+    starts = [[0.8, 0, 0.6], [-0.6, 0.5, 0.6]]
+    with pytest.warns(jm.ConvergenceWarning, match="best run did not converge"):
+        fit = jm.minimize(
+            lambda x: (x[2] - 0.6) ** 2 + x[1] ** 2 - 3 * jnp.minimum(x[0], 0) ** 2,
+            jm.Sphere(3),
+            starts=starts,
+            max_steps=1,
+        )
+    assert not fit.converged
+    assert fit.value == fit.runs.value[1] < -1
+    assert_allclose(fit.optima[0].x, starts[0], atol=1e-12)
+    assert "beats every optimum" in repr(fit)
+
+
+def test_better_runs_that_collapsed_are_reported():
+    with pytest.warns(jm.ConvergenceWarning, match="only by collapsing"):
+        fit = jm.rotate(jm.datasets.harman24(), "oblimin", params={"gamma": 0.8})
+    assert fit.converged
+
+
+def test_nearly_singular_loadings_are_named_as_the_cause():
+    A = jm.datasets.harman24().values * [1, 1, 1, 1e-6]
+    with pytest.warns(jm.ConvergenceWarning, match="nearly singular.*fewer factors"):
+        jm.rotate(A, lambda L: -jnp.sum(L**4), oblique=True)
+
+
+def test_a_steep_criterion_keeps_the_order_of_its_factors():
+    A = jm.datasets.harman8().values
+    wanted = jm.rotate(A).loadings[:, ::-1]
+
+    def criterion(L):
+        return 1e14 * jnp.sum((jnp.sum(L**4, 1) - np.sum(wanted**4, 1)) ** 2) + jnp.sum(
+            (L - wanted) ** 2
+        )
+
+    assert_allclose(jm.rotate(A, criterion).loadings, wanted, atol=1e-6)
+
+
+def test_mixed_precision_gets_the_same_verdict():
+    fit = least_axis(np.diag([1, 1.5, 1e4, 1e8]), dtype="mixed")
+    assert_one_optimum(fit)
+    assert_allclose(fit.runs.value, 1, rtol=1e-8)
+
+
+def test_runs_do_not_depend_on_the_portions(monkeypatch):
+    whole = jm.rotate(BOX, "geomin", oblique=True, starts=2500)
+    monkeypatch.setattr("jaxmajor._search.campaign._PORTION_ENTRIES", 1)
+    parts = jm.rotate(BOX, "geomin", oblique=True, starts=2500)
+    for name, column in vars(whole.runs).items():
+        assert np.array_equal(getattr(parts.runs, name), column), name

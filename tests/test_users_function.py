@@ -1,0 +1,169 @@
+"""The function that is optimised is the one that the user wrote, under the user's settings."""
+
+import contextlib
+import itertools
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmajor as jm
+from jaxmajor._search import lanes, task
+
+A = jm.datasets.harman8().values
+
+
+def quartimax(L):
+    return -jnp.sum(L**4) / 4
+
+
+def assert_is_quartimax(fit):
+    assert fit.converged
+    assert_allclose(fit.loadings, jm.rotate(A, "quartimax").loadings, atol=1e-6)
+
+
+def forbidden(*args):
+    raise AssertionError("plain=True must not come here")
+
+
+@pytest.mark.parametrize("solver", [None, optax.sgd(0.1)], ids=["default", "optax"])
+def test_plain_uses_neither_our_batching_nor_our_cache(solver, monkeypatch):
+    for place in ("task.stage", "choosing.stage", "lanes.lanewise"):
+        monkeypatch.setattr(f"jaxmajor._search.{place}", forbidden)
+    fit = jm.rotate(A, quartimax, plain=True, solver=solver)
+    monkeypatch.undo()
+    assert_is_quartimax(fit)
+    assert "plain" in repr(fit.settings)
+
+
+def test_a_stale_program_is_caught_and_the_search_run_again(monkeypatch):
+    stage = task.stage
+    monkeypatch.setattr(task, "stage", lambda _, *args: stage(lambda L, _: -quartimax(L), *args))
+    with pytest.warns(UserWarning, match="at the result.*run again with plain=True"):
+        fit = jm.rotate(A, quartimax)
+    assert_is_quartimax(fit)
+
+
+def test_a_fault_that_vanishes_at_its_own_optimum_is_caught_too(monkeypatch):
+    stage, goal = task.stage, np.array([0.6, 0.8])
+
+    def miss(x, _=None):
+        return jnp.sum((x - goal) ** 2)
+
+    monkeypatch.setattr(task, "stage", lambda _, *args: stage(lambda x, _: 2 * miss(x), *args))
+    with pytest.warns(UserWarning, match="at a random point"):
+        jm.minimize(miss, jm.Sphere(2))
+
+
+def test_wrong_gradients_from_our_batching_never_converge(monkeypatch):
+    lanewise = lanes.lanewise
+
+    def shifted(function, shared, *batched):
+        problem = jax.tree.map(lambda a: a + 0.1 if a.ndim == 2 else a, shared.problem)
+        return lanewise(function, shared._replace(problem=problem), *batched)
+
+    monkeypatch.setattr(lanes, "lanewise", shifted)
+    with pytest.warns(jm.ConvergenceWarning, match="no start converged"):
+        jm.rotate(A[:5], solver="lbfgs", max_steps=50, starts=4, history=True)
+
+
+def test_a_function_that_changes_from_call_to_call_is_reported():
+    calls = itertools.count(1)
+    with pytest.warns(UserWarning) as seen:
+        jm.rotate(A, lambda L: float(next(calls)) * quartimax(L))
+    assert "change from call to call" in str(seen[-1].message)
+
+
+def test_without_a_second_derivative_the_kind_is_unchecked():
+    by_hand = jax.custom_vjp(quartimax)
+    by_hand.defvjp(lambda L: (by_hand(L), L), lambda L, g: (-g * L**3,))
+    for solver in (None, "newton"):
+        fit = jm.rotate(A, by_hand, solver=solver, starts=8)
+        assert_is_quartimax(fit)
+        assert [o.kind for o in fit.optima] == ["unchecked"]
+
+
+def test_a_second_derivative_that_is_nan_does_not_stop_convergence():
+    # The vectors of tied eigenvalues have no derivative.
+    def criterion(L):
+        return quartimax(L) + jnp.linalg.eigvalsh(0 * L[:2])[0]
+
+    fit = jm.rotate(A, criterion, starts=8)
+    assert_is_quartimax(fit)
+    assert [o.kind for o in fit.optima] == ["unchecked"]
+
+
+@pytest.mark.parametrize(
+    "criterion",
+    [
+        lambda L, H: jnp.nansum((L - H) ** 2),
+        lambda L, H: jnp.sum(jnp.where(jnp.isnan(H), 0, (L - H) ** 2)),
+    ],
+    ids=["nansum", "where"],
+)
+def test_a_nan_gradient_is_explained(criterion):
+    H = np.where(np.eye(8, 2), np.nan, A)
+    with pytest.warns(jm.ConvergenceWarning, match="value is finite but its gradient.*nan_to_num"):
+        jm.rotate(A, criterion, params={"H": H})
+
+
+SETTINGS = {
+    "debug_nans": lambda: jax.debug_nans(True),
+    "disable_jit": jax.disable_jit,
+    "ranks": lambda: jax.numpy_rank_promotion("raise"),
+    "dtypes": lambda: jax.numpy_dtype_promotion("strict"),
+}
+
+
+@contextlib.contextmanager
+def strictest(*names):
+    with contextlib.ExitStack() as stack:
+        for name in names or SETTINGS:
+            stack.enter_context(SETTINGS[name]())
+        yield
+
+
+def test_searches_work_under_every_debugging_setting():
+    rows = A[:7]  # A new shape compiles afresh.
+    with strictest():
+        fit = jm.rotate(rows, lambda L: jm.criteria.geomin(L, 0.1), oblique=True, starts=3)
+        errors = jm.standard_errors(rows, np.eye(14), starts=3, solver="newton")
+    assert fit.value == pytest.approx(
+        jm.rotate(rows, "geomin", oblique=True, params={"delta": 0.1}).value
+    )
+    assert np.isfinite(errors.loadings).all()
+
+
+@pytest.mark.parametrize("name", jm.criteria.__all__)
+def test_every_criterion_obeys_the_strict_rules(name):
+    needs = {"target": {"target": A}, "pst": {"target": A, "weights": A}}
+    with strictest("ranks", "dtypes"), jax.enable_x64(True):
+        value = jax.eval_shape(lambda L: getattr(jm.criteria, name)(L, **needs.get(name, {})), A)
+    assert (value.shape, value.dtype) == ((), np.float64)
+
+
+def test_solve_works_under_the_strict_rules():
+    def first(b):
+        return jm.solve(lambda x: -b @ x, jm.Sphere(2), np.ones(2), rtol=1e-6, solver="lbfgs").x[0]
+
+    with strictest("debug_nans", "ranks", "dtypes"):
+        assert_allclose(jax.jit(jax.grad(first))(jnp.array([0.0, 2.0])), [0.5, 0], atol=1e-5)
+
+
+def test_a_users_own_mesh_and_global_settings():
+    program = """
+import jax, numpy as np, jaxmajor as jm
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_debug_nans", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.set_mesh(jax.make_mesh((2,), ("rows",)))
+b = jax.device_put(np.float32([0, 3, 0, 4]), jax.P("rows"))
+print(jm.maximize(lambda x, c: (x * b * c).sum(), jm.Sphere(4), args=(b / b.max(),), starts=300).value)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True, timeout=300)
+    assert float(printed) == pytest.approx(np.hypot(9 / 4, 4), rel=1e-12)
