@@ -10,6 +10,8 @@ from jaxmajor._base import elementary
 from jaxmajor._base.lanewise import lanewise
 from jaxmajor._manifolds import linalg
 
+EDGES = 0, -0.0, 1, -1, np.inf, -np.inf, np.nan
+
 
 @pytest.fixture(autouse=True)
 def float64():
@@ -51,6 +53,54 @@ def test_lanewise_is_vmap(function):
     chex.assert_trees_all_close(ours, theirs, rtol=1e-12, atol=1e-13)
 
 
+def narrow_sums(x):
+    return [jax.lax.reduce_sum(x.astype(dtype), (0,)) for dtype in (np.float16, np.int8)]
+
+
+def narrow_product(x):
+    n = (99 * x).astype(np.int32)
+    return jax.lax.dot(n, n.astype(float), preferred_element_type=np.float32), (x > 0) @ (x < 1)
+
+
+def callback_without_a_batched_form(x):
+    y = x.astype(np.float32)
+    return jax.pure_callback(np.sort, jax.typeof(y), y)
+
+
+def mutable_array(x):
+    total = jax.new_ref(jnp.zeros(len(x)))
+    total[...] += x
+    return total[...]
+
+
+@pytest.mark.parametrize(
+    "function", [narrow_sums, narrow_product, callback_without_a_batched_form, mutable_array]
+)
+def test_each_lane_is_the_plain_function(function):
+    x = np.random.default_rng(0).integers(-40, 40, (20, 2)) / 4
+    ours = jax.jit(lambda x: lanewise(lambda _, x: function(x), (), x))(x)
+    theirs = jax.tree.map(lambda *lanes: np.stack(lanes, -1), *map(jax.jit(function), x.T))
+    chex.assert_trees_all_equal(ours, theirs)
+    chex.assert_trees_all_equal_dtypes(ours, theirs)
+
+
+def test_an_effect_happens_only_in_the_lanes_that_reach_it():
+    seen = []
+
+    def report_if_positive(_, x):
+        jax.lax.cond(x > 0, lambda: jax.debug.callback(seen.append, x), lambda: None)
+        return x
+
+    lanewise(report_if_positive, (), jnp.array([-1.0, 2.0, -3.0])).block_until_ready()
+    jax.effects_barrier()
+    assert seen == [2]
+
+
+def assert_same(ours, theirs, rtol):
+    np.testing.assert_allclose(ours, theirs, rtol=rtol)
+    np.testing.assert_array_equal(np.signbit(ours)[ours == 0], np.signbit(theirs)[ours == 0])
+
+
 def test_the_logarithm_is_exact_to_rounding():
     rng = np.random.default_rng(0)
     x = np.concatenate([np.exp(rng.uniform(-700, 700, 5000)), 1 + rng.uniform(-0.5, 1, 5000) ** 9])
@@ -60,18 +110,41 @@ def test_the_logarithm_is_exact_to_rounding():
 
 
 def test_powers_have_the_usual_signs_and_edges():
-    x, y = np.meshgrid([-2.5, -1, 0, 1e-9, 0.3, 1, 7, np.inf, np.nan], [-3, -0.9, 0, 0.1, 1, 2, 3])
+    x, y = np.meshgrid([-2.5, 1e-9, 0.3, 7, *EDGES], [-3, -0.9, 0.1, 2, 3, 1e300, *EDGES])
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(jax.jit(elementary.power)(x, y), x**y, rtol=1e-14)
+        assert_same(jax.jit(elementary.power)(x, y), x**y, rtol=1e-14)
 
 
-def test_a_product_has_the_usual_derivatives_even_at_zeros():
-    x = np.array([[2, -3, 0.5], [0, 4, 5], [0, 0, 7]])
+def test_the_root_has_the_edges_of_a_power():
+    x = np.array([2, *EDGES])
+    assert_same(jax.jit(elementary.root)(x), jax.jit(jax.lax.pow)(x, 0.5), rtol=1e-15)
 
-    def slopes(product):
-        return jax.jit(jax.grad(lambda x: jnp.sum(product(x, (1,)))))(x)
 
-    chex.assert_trees_all_close(slopes(elementary.product), slopes(jnp.prod), atol=1e-70)
+def test_a_power_of_two_is_exact():
+    k = np.arange(-40.0, 40)
+    np.testing.assert_array_equal(lanewise(lambda _, k: 2.0**k, (), k), 2**k)
+
+
+@pytest.mark.parametrize("ones", [0, 4, 38])
+def test_a_product_has_the_usual_derivatives_even_at_zeros(ones):
+    rows = [
+        [2, -3, 0.5],
+        [0, 4, 5],
+        [0, 0, 7],
+        [1e-12, 3, 7],
+        [0, 1e100, 1e-250],
+        [1e-200] * 2 + [1],
+    ]
+    x = np.hstack([rows, np.ones((len(rows), ones))])
+
+    def derivatives(product):
+        def f(row):
+            return product(row, (0,))
+
+        return jax.jit(jax.vmap(lambda row: (f(row), jax.grad(f)(row), jax.hessian(f)(row))))(x)
+
+    ours, theirs = derivatives(elementary.product), derivatives(jnp.prod)
+    chex.assert_trees_all_close(ours, theirs, rtol=1e-15, atol=0)
 
 
 @pytest.mark.parametrize("rows", [5, 9])

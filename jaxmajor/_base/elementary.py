@@ -13,6 +13,7 @@ from jax import Array, lax
 
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 _MANTISSA_BITS = 52
+_LONGEST_RUN = 6
 
 
 def log(x: Array) -> Array:
@@ -20,36 +21,67 @@ def log(x: Array) -> Array:
 
     Here z = (m - 1) / (m + 1) is below 0.172, so eleven terms of the series reach rounding.
     """
-    bits = lax.bitcast_convert_type(x, jnp.int64)
+    # A subnormal number has no exponent to read, so scale it. A CPU takes it for zero.
+    subnormal = x < np.finfo(np.float64).tiny
+    bits = lax.bitcast_convert_type(jnp.where(subnormal, x * 2.0**_MANTISSA_BITS, x), jnp.int64)
     exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
     m = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
     z = lax.div(m - 1, m + 1)
     square, series = z * z, jnp.zeros_like(z)
     for odd in range(21, 0, -2):
         series = lax.add(lax.mul(series, square), 2 / odd)
-    finite = exponent.astype(jnp.int32) * math.log(2) + z * series
+    e = exponent.astype(jnp.int32).astype(jnp.float64)  # Only the narrow conversion vectorises.
+    finite = jnp.where(subnormal, e - _MANTISSA_BITS, e) * math.log(2) + z * series
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), finite, edge)
 
 
 def power(x: Array, y: Array) -> Array:
-    """x^y = exp(y log |x|), with the sign of an odd power. Its error grows with |y log x|."""
+    """x^y = exp(y log |x|), with the signs and edges of C's `pow`.
+
+    Its relative error is about |y log x| roundings, and so at most 2e-13.
+    """
     size = jnp.exp(y * lax.optimization_barrier(log(jnp.abs(x))))
-    sign = jnp.where(jnp.floor(y / 2) == y / 2, 1, jnp.where(jnp.floor(y) == y, -1, jnp.nan))
-    return jnp.where(y == 0, 1, jnp.where(x < 0, sign * size, size))
+    size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1.0, size)
+    whole = jnp.floor(y) == y
+    odd = whole & (jnp.floor(y / 2) != y / 2)
+    undefined = ~whole & (x < 0) & (x > -jnp.inf)
+    return jnp.where(undefined, jnp.nan, jnp.where(odd & jnp.signbit(x), -size, size))
+
+
+def root(x: Array) -> Array:
+    """x^0.5, which differs from the square root at -0 and at minus infinity."""
+    return lax.sqrt(jnp.where((x == 0) | (x == -jnp.inf), jnp.abs(x), x))
+
+
+def product(x: Array, axes: tuple[int, ...]) -> Array:
+    """`jnp.prod` in short runs, whose derivative vectorises better than JAX's tree of halves."""
+    if len(axes) != 1 or x.size == 0:
+        return lax.reduce_prod(x, axes)
+    (axis,) = axes
+    runs = math.ceil(x.shape[axis] / _LONGEST_RUN)
+    if runs == 1:
+        return _short_product(x, axis)
+    padding = [(0, -size % runs if a == axis else 0) for a, size in enumerate(x.shape)]
+    padded = jnp.pad(x, padding, constant_values=1.0)
+    grouped = padded.reshape(*x.shape[:axis], runs, -1, *x.shape[axis + 1 :])
+    return product(lax.optimization_barrier(_short_product(grouped, axis + 1)), axes)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def product(x: Array, axes: tuple[int, ...]) -> Array:
-    """`jnp.prod`, differentiated by one division where JAX pads and slices a tree of products."""
-    return jnp.prod(x, axes)
+def _short_product(x: Array, axis: int) -> Array:
+    return lax.reduce_prod(x, (axis,))
 
 
-@product.defjvp
-def _product_jvp(
-    axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
+@_short_product.defjvp
+def _short_product_jvp(
+    axis: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
-    # A zero cannot be divided out. This stand-in can, and is far too small to change the result.
-    nonzero = jnp.where(x == 0, x + jnp.finfo(x.dtype).tiny ** 0.25, x)
-    return jnp.prod(x, axes), product(nonzero, axes) * jnp.sum(dx / nonzero, axes)
+    # Each slope is the product of the other factors. Dividing one out would fail near zero.
+    position = lax.broadcasted_iota(np.int32, x.shape, axis)
+    factors = (lax.slice_in_dim(x, j, j + 1, axis=axis) for j in range(x.shape[axis]))
+    others = functools.reduce(
+        lax.mul, (jnp.where(position == j, 1.0, f) for j, f in enumerate(factors))
+    )
+    return _short_product(x, axis), jnp.sum(others * dx, axis)

@@ -4,7 +4,9 @@ Our matrices are too small to fill a vector register, but a row of starts fills 
 `jax.vmap` moves the batch to the front at every product and broadcast, after which each
 tiny product is a library call. `lanewise` walks the same program and keeps the batch last:
 a product with shared data becomes one wide product, and a small product of two batched
-matrices becomes elementwise arithmetic. Any other operation goes to `jax.vmap`.
+matrices becomes elementwise arithmetic. Any other operation goes to `jax.vmap`, as do
+unusual types and empty arrays. Where `jax.vmap` would fail or change the meaning, the lanes
+take turns.
 """
 
 import functools
@@ -14,15 +16,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxmajor._base import elementary, lapack
+from jaxmajor._base.jaxprs import CUSTOM_RULES, bind, equations_in, equations_under, types_of
 from jaxmajor._base.types import PyTree
 
 _LONGEST_UNROLLED_SUM = 16
-_INLINED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_INLINED = {"jit": "jaxpr", **dict.fromkeys(CUSTOM_RULES, "call_jaxpr")}
 _FASTER: dict[str, Callable[..., Array]] = {"log": elementary.log, "pow": elementary.power}
+_FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min"),
     *("and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n", "clamp"),
@@ -53,8 +58,13 @@ def lanewise(function: Callable[..., PyTree], shared: PyTree, *batched: PyTree) 
     program, shapes = jax.make_jaxpr(functools.partial(function, shared), return_shape=True)(
         *one_lane
     )
-    outputs = _run(program, [_Operand(a, True) for a in jax.tree.leaves(batched)], lanes)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [_widen(o, lanes) for o in outputs])
+    inputs = [_Operand(array, True) for array in jax.tree.leaves(batched)]
+    if any(equation.effects for equation in equations_in(program.jaxpr)):
+        # Batching would run both branches of a condition, and share mutable arrays.
+        outputs = _in_turn(jaxpr_as_fun(program), inputs)
+    else:
+        outputs = [_widen(output, lanes) for output in _run(program, inputs, lanes)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _run(program: Any, inputs: Sequence[_Operand], lanes: int) -> list[_Operand]:
@@ -72,60 +82,95 @@ def _run(program: Any, inputs: Sequence[_Operand], lanes: int) -> list[_Operand]
 
 
 def _apply(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[_Operand]:
-    primitive, params = equation.primitive, equation.params
-    if primitive.name in _INLINED:
-        return _run(params[_INLINED[primitive.name]], inputs, lanes)
-
-    def bind(*arrays: Array) -> list[Array]:
-        outputs = primitive.bind(*arrays, **primitive.get_bind_params(params))
-        return list(outputs) if primitive.multiple_results else [outputs]
-
-    arrays = [operand.array for operand in inputs]
+    name, params = equation.primitive.name, equation.params
+    if name in _INLINED:
+        return _run(params[_INLINED[name]], inputs, lanes)
     if not any(operand.batched for operand in inputs):
-        return [_Operand(output, False) for output in bind(*arrays)]
-
-    if primitive.name == "while" and (looped := _loop(params, inputs, lanes)) is not None:
+        return [_Operand(output, False) for output in bind(equation, *(o.array for o in inputs))]
+    if name == "while" and (looped := _loop(params, inputs, lanes)) is not None:
         return looped
-
-    shape = (*getattr(equation.outvars[0].aval, "shape", ()), lanes) if equation.outvars else ()
-    if primitive.name in _FASTER and all(jnp.result_type(a) == jnp.float64 for a in arrays):
-        outputs = [_apart(_FASTER[primitive.name](*(_broadcast(o, shape) for o in inputs)))]
-    elif primitive.name in _ELEMENTWISE:
-        outputs = bind(*(_broadcast(operand, shape) for operand in inputs))
-    elif primitive.name in _UNAFFECTED:
-        outputs = bind(*(_widen(operand, lanes) for operand in inputs))
-    elif primitive.name == "broadcast_in_dim":
-        axes = (*params["broadcast_dimensions"], len(shape) - 1)
-        outputs = [lax.broadcast_in_dim(arrays[0], shape, axes)]
-    elif primitive.name == "transpose":
-        outputs = [lax.transpose(arrays[0], (*params["permutation"], len(shape) - 1))]
-    elif primitive.name == "dot_general" and _suits_lanes(equation, inputs, lanes):
-        outputs = [_product(equation, *inputs)]
-    elif primitive.name == "reduce_sum" and lanes > 1:
-        outputs = [_sum(arrays[0], params["axes"])]
-    else:
-        outputs = _without_a_rule(equation, bind, inputs, lanes)
+    outputs = _by_rule(equation, inputs, lanes) or _without_a_rule(equation, inputs, lanes)
     return [_Operand(output, True) for output in outputs]
 
 
-def _without_a_rule(
-    equation: JaxprEqn, bind: Callable[..., list[Array]], inputs: Sequence[_Operand], lanes: int
-) -> list[Array]:
-    def together() -> list[Array]:
-        in_axes = [-1 if operand.batched else None for operand in inputs]
-        return jax.vmap(bind, in_axes, -1)(*(operand.array for operand in inputs))
+def _by_rule(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[Array] | None:
+    """The outputs, if we have a rule for this operation on these types."""
+    name, params = equation.primitive.name, equation.params
+    given, results = types_of(equation.invars), types_of(equation.outvars)
+    if not results or not all(map(_is_ordinary, [*given, *results])):
+        return None
+    first, shape = inputs[0].array, (*results[0].shape, lanes)
+    if name in _FASTER and _suits_elementary(equation, inputs):
+        return [_apart(_FASTER[name](*(_broadcast(operand, shape) for operand in inputs)))]
+    if name in _ELEMENTWISE:
+        return bind(equation, *(_broadcast(operand, shape) for operand in inputs))
+    if name in _UNAFFECTED:
+        return bind(equation, *(_widen(operand, lanes) for operand in inputs))
+    if name == "broadcast_in_dim":
+        axes = (*params["broadcast_dimensions"], len(shape) - 1)
+        return [lax.broadcast_in_dim(first, shape, axes)]
+    if name == "transpose":
+        return [lax.transpose(first, (*params["permutation"], len(shape) - 1))]
+    if (
+        name == "dot_general"
+        and _is_float_product(equation)
+        and _suits_lanes(equation, inputs, lanes)
+    ):
+        return [_product(equation, *inputs)]
+    if name == "reduce_sum" and lanes > 1:
+        return [_sum(first, params["axes"])]
+    return None
 
-    def one_lane(own: dict[int, Array]) -> list[Array]:
-        arrays = [own.get(i, operand.array) for i, operand in enumerate(inputs)]
-        return lapack.one_at_a_time(equation, bind, arrays)
+
+def _is_ordinary(type_: Any) -> bool:
+    """Whether it is an array with entries, of Booleans, integers, or floats of 32 or 64 bits."""
+    dtype = getattr(type_, "dtype", None)
+    return (
+        isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype in _FLOATS) and type_.size > 0
+    )
+
+
+def _suits_elementary(equation: JaxprEqn, inputs: Sequence[_Operand]) -> bool:
+    """An exponent that varies is left to JAX, since the likes of 2^floor(x) must be exact."""
+    wide = all(type_.dtype == np.float64 for type_ in types_of(equation.invars))
+    return wide and not any(exponent.batched for exponent in inputs[1:])
+
+
+def _without_a_rule(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[Array]:
+    operation = functools.partial(bind, equation)
 
     def in_turn() -> list[Array]:
-        own = {i: jnp.moveaxis(o.array, -1, 0) for i, o in enumerate(inputs) if o.batched}
-        return [jnp.moveaxis(output, 0, -1) for output in lax.map(one_lane, own)]
+        return _in_turn(lambda *arrays: lapack.one_at_a_time(equation, operation, arrays), inputs)
 
+    def together() -> list[Array]:
+        in_axes = [-1 if operand.batched else None for operand in inputs]
+        try:
+            return jax.vmap(operation, in_axes, -1)(*(operand.array for operand in inputs))
+        except NotImplementedError:  # A callback or a user's primitive may have no batched form.
+            return in_turn()
+
+    if any(map(_misleads_vmap, equations_under(equation))):
+        return in_turn()
     if lapack.is_heavy(equation, lanes):
         return lax.platform_dependent(cpu=in_turn, default=together)
     return together()
+
+
+def _misleads_vmap(equation: JaxprEqn) -> bool:
+    name, given = equation.primitive.name, types_of(equation.invars)
+    if name == "bitcast_convert_type":  # Widening joins the last axis, even if it is the batch.
+        return given[0].ndim > types_of(equation.outvars)[0].ndim
+    # XLA's own generator draws a whole batch from the first of its keys.
+    uses_rbg = name.startswith("random_") and any("rbg" in str(key.dtype) for key in given)
+    return uses_rbg or name == "rng_bit_generator"
+
+
+def _in_turn(function: Callable[..., list[Array]], inputs: Sequence[_Operand]) -> list[Array]:
+    def one_lane(own: dict[int, Array]) -> list[Array]:
+        return function(*(own.get(i, operand.array) for i, operand in enumerate(inputs)))
+
+    own = {i: jnp.moveaxis(o.array, -1, 0) for i, o in enumerate(inputs) if o.batched}
+    return [jnp.moveaxis(output, 0, -1) for output in lax.map(one_lane, own)]
 
 
 def _loop(params: Any, inputs: Sequence[_Operand], lanes: int) -> list[_Operand] | None:
@@ -153,12 +198,11 @@ def _loop(params: Any, inputs: Sequence[_Operand], lanes: int) -> list[_Operand]
 def _sum(array: Array, axes: Sequence[int]) -> Array:
     """XLA vectorises a sum across lanes only if it can unroll it. A long one is a product."""
     terms = math.prod(array.shape[axis] for axis in axes)
-    if terms <= _LONGEST_UNROLLED_SUM or array.dtype.kind != "f":
+    if terms <= _LONGEST_UNROLLED_SUM or array.dtype not in _FLOATS:
         return lax.reduce_sum(array, tuple(axes))
     others = [axis for axis in range(array.ndim) if axis not in axes]
-    total = jnp.ones(terms, array.dtype) @ _apart(array).transpose(*axes, *others).reshape(
-        terms, -1
-    )
+    rows = _apart(array).transpose(*axes, *others).reshape(terms, -1)
+    total = jnp.matmul(jnp.ones(terms, array.dtype), rows, precision="highest")
     return _apart(total.reshape([array.shape[axis] for axis in others]))
 
 
@@ -178,11 +222,19 @@ def _broadcast(operand: _Operand, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(operand.array, shape, axes)
 
 
+def _is_float_product(equation: JaxprEqn) -> bool:
+    """Whether it multiplies and adds in the type of its wider factor, by no special algorithm."""
+    factors = [type_.dtype for type_ in types_of(equation.invars)]
+    dtype = types_of(equation.outvars)[0].dtype
+    widest = dtype in factors and all(np.can_cast(factor, dtype) for factor in factors)
+    return dtype in _FLOATS and widest and isinstance(equation.params["precision"], tuple | None)
+
+
 def _suits_lanes(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> bool:
     left, right = inputs
     (summed, _), _ = equation.params["dimension_numbers"]
     terms = math.prod(left.array.shape[axis] for axis in summed)
-    entries = math.prod(equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
+    entries = types_of(equation.outvars)[0].size
     small = min(terms, entries // 4) <= _LONGEST_UNROLLED_SUM
     return lanes > 1 and (small or left.batched != right.batched)
 
@@ -190,19 +242,19 @@ def _suits_lanes(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> 
 def _product(equation: JaxprEqn, left: _Operand, right: _Operand) -> Array:
     """`dot_general`, whose result has the axes (stacked, left's own, right's own, lanes)."""
     summed, stacked = equation.params["dimension_numbers"]
-    dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+    (result,) = types_of(equation.outvars)
     left, right = (_Operand(_apart(o.array), True) if o.batched else o for o in (left, right))
     a, b = (
-        _as_matrices(operand, stacked[side], summed[side]).astype(dtype)
+        _as_matrices(operand, stacked[side], summed[side]).astype(result.dtype)
         for side, operand in enumerate((left, right))
     )
     if not left.batched:
-        product = jnp.einsum("sti,stjl->sijl", a[..., 0], b)
+        product = jnp.einsum("sti,stjl->sijl", a[..., 0], b, precision="highest")
     elif not right.batched:
-        product = jnp.einsum("stj,stil->sjil", b[..., 0], a).swapaxes(1, 2)
+        product = jnp.einsum("stj,stil->sjil", b[..., 0], a, precision="highest").swapaxes(1, 2)
     else:
         product = _multiply_and_sum(a, b)
-    return _apart(product.reshape(*equation.outvars[0].aval.shape, -1))  # type: ignore[attr-defined]
+    return _apart(product.reshape(*result.shape, -1))
 
 
 def _multiply_and_sum(a: Array, b: Array) -> Array:
