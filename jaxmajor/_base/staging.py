@@ -1,185 +1,207 @@
-"""Users' functions as data, so that compiled code is reused exactly when it is still right.
+"""Users' functions as data, so that compiled code is reused only when it is still right.
 
 JAX caches by a function's identity: it misses a changed global, and compiles again for a
 fresh lambda. We trace the function on every call, which takes a millisecond or two, and
 split what it computes into a structure, compared by content, and the numbers that it uses,
 which become arguments of the compiled code.
+
+A custom derivative rule is Python that a trace neither runs nor shows. Where there is one, the
+first and second derivatives are traced as well, and those traces are what gets compiled.
 """
 
-from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxmajor._base import elementary
+from jaxmajor._base.callbacks import with_exact_callbacks
+from jaxmajor._base.fingerprint import fingerprint
+from jaxmajor._base.jaxprs import CUSTOM_RULES, bind, equations_in, types_of
+from jaxmajor._base.snapshots import snapshots
 from jaxmajor._base.types import PyTree, pytree, static
+from jaxmajor._base.unplacing import unplaced
 
-_truly_float32: deque[int] = deque(maxlen=256)
+_ONLY_OBJECTIVES = "a staged custom rule serves only a scalar's derivative in the first argument"
+_SIMPLE_POWERS = {0.5: elementary.root, 2.0: lax.square}
 
 
-class _Structure:
-    """The operations of a traced function. Equal structures compute the same thing."""
+class _Operations:
+    """One trace without its numbers. Equal operations compute the same values."""
 
-    def __init__(self, jaxpr: Jaxpr, outputs: Any, derivative: Hashable) -> None:
+    def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
         self.inputs = [*jaxpr.constvars, *jaxpr.invars]
         self.equations, self.results, self.outputs = jaxpr.eqns, jaxpr.outvars, outputs
-        self._key = (_describe(jaxpr, outermost=True), outputs, derivative)
+        self.primitives = {equation.primitive.name for equation in equations_in(jaxpr)}
+        self._key = fingerprint(jaxpr, _is_lifted), outputs
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Structure) and self._key == other._key
+        return self is other or (isinstance(other, _Operations) and self._key == other._key)
+
+
+@pytree
+class _Trace:
+    """Operations, and the numbers that they use."""
+
+    operations: _Operations = static()
+    constants: list[Any]
+    literals: list[Any]
+
+    @property
+    def has_custom_rules(self) -> bool:
+        return not self.operations.primitives.isdisjoint(CUSTOM_RULES)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        arguments = [*self.constants, *jax.tree.leaves(args)]
+        values = {
+            v: _as_type(v.aval, a) for v, a in zip(self.operations.inputs, arguments, strict=True)
+        }
+        literals = iter(self.literals)
+
+        def read(atom: Any) -> Any:
+            return atom.val if isinstance(atom, Literal) else values[atom]
+
+        for equation in self.operations.equations:
+            inputs = [
+                next(literals) if _is_lifted(equation, atom) else read(atom)
+                for atom in equation.invars
+            ]
+            values |= zip(equation.outvars, _apply(equation, inputs), strict=True)
+        return jax.tree.unflatten(self.operations.outputs, map(read, self.operations.results))
 
 
 @pytree
 class Staged:
     """A traced function, callable on arguments of the shapes that it was traced for."""
 
-    structure: _Structure = static()
-    constants: list[Any]
-    literals: list[Any]
+    traces: tuple[_Trace, ...]
+    """The value; then, while custom rules remain, value and gradient, and a Hessian product."""
+    refusal: str | None = static(default=None)
+    """Why the last trace cannot be differentiated, if that is known."""
+
+    @property
+    def structure(self) -> Any:
+        """Equal only if values and two derivatives are the same functions of the numbers."""
+        return jax.tree.structure(self)
 
     def __call__(self, *args: PyTree) -> PyTree:
-        arguments = [*self.constants, *jax.tree.leaves(args)]
-        values = dict(zip(self.structure.inputs, arguments, strict=True))
-        literals = iter(self.literals)
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        for equation in self.structure.equations:
-            inputs = [
-                next(literals) if _is_lifted(equation, atom) else read(atom)
-                for atom in equation.invars
-            ]
-            values |= zip(equation.outvars, _apply(equation, inputs), strict=True)
-        return jax.tree.unflatten(self.structure.outputs, map(read, self.structure.results))
-
-
-def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    primitive = equation.primitive
-    if (exponent := _simple_exponent(equation)) is not None:
-        return [lax.sqrt(inputs[0]) if exponent == 0.5 else lax.square(inputs[0])]
-    if primitive.name == "reduce_prod" and inputs[0].dtype == np.float64:
-        return [elementary.product(inputs[0], equation.params["axes"])]
-    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return list(outputs) if primitive.multiple_results else [outputs]
+        return _evaluate(0, self, *args)
 
 
 def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
     """Trace `function` as it behaves now, for arguments shaped like `args`."""
+    value = _trace(function, *args)
+    if not value.has_custom_rules:
+        return Staged((value,))
+    if not _is_objective(value, args):
+        return Staged((value,), _ONLY_OBJECTIVES)
+    gradient = _trace(jax.value_and_grad(function), *args)
+    if not gradient.has_custom_rules:
+        return Staged((value, gradient))
 
-    def trace() -> tuple[Any, PyTree]:
+    def hessian_product(direction: Any, x: Any, *rest: PyTree) -> Any:
+        return jax.jvp(lambda y: jax.grad(function)(y, *rest), (x,), (direction,))[1]
+
+    try:
+        hessian = _trace(hessian_product, args[0], *args)
+    except Exception as error:  # A search can do without it, so fail only if it is asked for.
+        return Staged((value, gradient), f"no second derivative: {error}".splitlines()[0])
+    if "custom_lin" in hessian.operations.primitives:  # JAX would refuse it when compiling.
+        return Staged((value, gradient), "no second derivative: custom_vjp has no forward mode")
+    return Staged((value, gradient, hessian))
+
+
+def _is_objective(value: _Trace, args: tuple[PyTree, ...]) -> bool:
+    """Whether it maps an array of floats, and other arguments, to one float."""
+    if not args or not jax.tree_util.treedef_is_leaf(value.operations.outputs):
+        return False
+    ends = [args[0], *types_of(value.operations.results)]
+    floats = all(jnp.issubdtype(getattr(end, "dtype", bool), jnp.floating) for end in ends)
+    return floats and [end.shape for end in ends[1:]] == [()]
+
+
+def _evaluate(order: int, staged: Staged, *args: PyTree) -> PyTree:
+    """Run one of the traces, in such a way that its derivative comes from the next."""
+    if order == len(staged.traces) - 1 and staged.refusal is None:
+        return staged.traces[order](*args)
+    return _with_traced_derivative(order, staged, *args)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_traced_derivative(order: int, staged: Staged, *args: PyTree) -> PyTree:
+    return staged.traces[order](*args)
+
+
+@functools.partial(_with_traced_derivative.defjvp, symbolic_zeros=True)
+def _traced_derivative(order: int, primals: PyTree, tangents: PyTree) -> PyTree:
+    (staged, *args), (of_numbers, direction, *of_rest) = primals, tangents
+    if order == len(staged.traces) - 1:
+        raise TypeError(staged.refusal)
+    if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves((of_numbers, of_rest))):
+        raise TypeError(_ONLY_OBJECTIVES)
+    value, gradient = _evaluate(1, staged, *args)
+    slope = jnp.sum(gradient * direction).astype(value.dtype)
+    if order == 0:
+        return value, slope
+    return (value, gradient), (slope, _evaluate(2, staged, direction, *args))
+
+
+def _trace(function: Callable[..., PyTree], *args: PyTree) -> _Trace:
+    # The precision of products is fixed while tracing, and a GPU's default is TF32.
+    with snapshots(), jax.default_matmul_precision("highest"):
         # The fresh lambda defeats JAX's own cache of traces.
-        return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-
-    program, shapes = trace()
-    if _may_be_rounded(program.consts):
-        del program  # It would keep the rounded copy in use.
-        jax.clear_caches()
-        program, shapes = trace()
-        _truly_float32.extend(_float32_contents(program.consts))
-    jaxpr = program.jaxpr
+        program, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
+        raise TypeError("a search cannot run under jit, vmap or grad, but jaxmajor.solve can")
+    jaxpr, constants = unplaced(program)
+    jaxpr = with_exact_callbacks(jaxpr)
     literals = [
-        np.asarray(atom.val, atom.aval.dtype)
+        np.array(atom.val, atom.aval.dtype)  # type: ignore[union-attr, attr-defined]
         for equation in jaxpr.eqns
         for atom in equation.invars
         if _is_lifted(equation, atom)
     ]
-    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in program.consts]
-    derivative = _describe_derivative(function, args) if any(_custom_rules(jaxpr)) else None
-    return Staged(_Structure(jaxpr, jax.tree.structure(shapes), derivative), constants, literals)
+    return _Trace(_Operations(jaxpr, jax.tree.structure(shapes)), constants, literals)
+
+
+def _as_type(type_: Any, array: Any) -> Any:
+    """A 64-bit JAX array keeps its type in a 32-bit trace, but is narrowed as an argument."""
+    if jax.typeof(array).dtype == type_.dtype:
+        return array
+    return lax.convert_element_type_p.bind(
+        array, new_dtype=type_.dtype, weak_type=False, sharding=None
+    )
+
+
+def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    if (power := _simple_power(equation)) is not None:
+        return [power(inputs[0])]
+    if equation.primitive.name == "reduce_prod" and inputs[0].dtype == np.float64:
+        return [elementary.product(inputs[0], equation.params["axes"])]
+    return bind(equation, *inputs)
 
 
 def _is_lifted(equation: JaxprEqn, atom: Any) -> bool:
     """Floats in the source become arguments, except the exponents that need no real power."""
     is_float = isinstance(atom, Literal) and atom.aval.dtype.kind == "f"  # type: ignore[attr-defined]
-    return is_float and _simple_exponent(equation) is None
+    return is_float and _simple_power(equation) is None
 
 
-def _simple_exponent(equation: JaxprEqn) -> float | None:
+def _simple_power(equation: JaxprEqn) -> Callable[[Any], Any] | None:
     if equation.primitive.name != "pow":
         return None
     base, exponent = equation.invars
-    written = isinstance(exponent, Literal) and not isinstance(base, Literal)
-    return float(exponent.val) if written and exponent.val in (0.5, 2) else None  # type: ignore[union-attr]
-
-
-def _may_be_rounded(constants: list[Any]) -> bool:
-    """Whether a constant could be a float32 copy of the user's float64 array.
-
-    Once a live jitted function has captured a NumPy array in 32-bit mode, JAX hands the
-    rounded copy to every later trace, until its caches are cleared.
-    """
-    return jax.enable_x64.value and not _float32_contents(constants) <= set(_truly_float32)
-
-
-def _float32_contents(constants: list[Any]) -> set[int]:
-    return {
-        hash(c.tobytes()) for c in constants if isinstance(c, np.ndarray) and c.dtype == np.float32
-    }
-
-
-def _custom_rules(jaxpr: Jaxpr) -> Iterator[bool]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-        for inner in jaxprs_in_params(equation.params):
-            yield from _custom_rules(inner)
-
-
-def _describe_derivative(function: Callable[..., PyTree], args: tuple[PyTree, ...]) -> Hashable:
-    """A custom derivative rule shows only in the trace of the derivative."""
-    first, *rest = args
-    if not hasattr(first, "shape"):
+    if isinstance(base, Literal) or not isinstance(exponent, Literal) or np.ndim(exponent.val):
         return None
-
-    def pull_back(x: PyTree, *others: PyTree) -> PyTree:
-        value, backward = jax.vjp(lambda y: function(y, *others), x)
-        return backward(value)
-
-    return _describe(jax.make_jaxpr(pull_back)(first, *rest).jaxpr, outermost=True)
-
-
-def _describe(jaxpr: Jaxpr, *, outermost: bool = False) -> Hashable:
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    variables = [*inputs, *(v for equation in jaxpr.eqns for v in equation.outvars)]
-    number = {variable: i for i, variable in enumerate(variables)}
-
-    def atom(a: Any, *, lifted: bool = False) -> Hashable:
-        if isinstance(a, Literal):
-            return a.aval, None if lifted else _freeze(a.val)
-        return number[a]
-
-    equations = tuple(
-        (
-            e.primitive,
-            tuple(atom(a, lifted=outermost and _is_lifted(e, a)) for a in e.invars),
-            tuple(_freeze(value) for value in _meaningful_params(e)),
-        )
-        for e in jaxpr.eqns
-    )
-    return tuple(v.aval for v in inputs), equations, tuple(map(atom, jaxpr.outvars))
-
-
-def _meaningful_params(equation: JaxprEqn) -> list[Any]:
-    # A custom rule is a new closure in every trace; `_describe_derivative` accounts for it.
-    params = equation.params
-    return [params["call_jaxpr"]] if "call_jaxpr" in params else list(params.values())
-
-
-def _freeze(value: Any) -> Hashable:
-    if isinstance(value, ClosedJaxpr):
-        return _describe(value.jaxpr), _freeze(value.consts)
-    if isinstance(value, Jaxpr):
-        return _describe(value)
-    if isinstance(value, list | tuple):
-        return tuple(map(_freeze, value))
-    if isinstance(value, np.ndarray | jax.Array | float):
-        return np.shape(value), np.asarray(value).tobytes()
-    return value if isinstance(value, Hashable) else repr(value)
+    real = all(type_.dtype in (np.float32, np.float64) for type_ in types_of(equation.invars))
+    return _SIMPLE_POWERS.get(float(exponent.val)) if real else None
