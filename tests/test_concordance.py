@@ -146,7 +146,7 @@ LABELLED = pd.DataFrame(SEPALS, index=range(1, 151))
         ({"blocks": {"a": SEPALS * [1, np.nan]}}, r"blocks\['a'\]\[0, 1\] is nan"),
         ({"blocks": [SEPALS[:, 0]]}, r"blocks\[0\] must be a matrix.*reshape"),
         ({"y": PETALS[1:]}, "y has 149 rows"),
-        ({"blocks": [LABELLED], "y": LABELLED[::-1]}, r"y and blocks\[0\] have different labels"),
+        ({"blocks": [LABELLED], "y": LABELLED[::-1]}, r"of y .* blocks\[0\] in another order"),
         ({"weights": [1, 2]}, "pass 150, one for each individual"),
         ({"weights": np.arange(150)}, r"weights\[0\] is 0; it must be positive"),
         ({"metrics": "mahalanobi"}, "did you mean 'mahalanobis'"),

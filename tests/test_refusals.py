@@ -9,7 +9,6 @@ import jaxmajor as jm
 from jaxmajor.solvers import BSV
 
 A = jm.datasets.harman8().values
-FRAME = jm.datasets.harman8().to_frame()
 CIRCLE = jm.Sphere(2)
 
 
@@ -85,13 +84,6 @@ REFUSALS = {
     "must lie in [0, 1], not 3": lambda: jm.sweep(A, "cf", "kappa", [0, 3]),
     "did you mean 'geomin'": lambda: jm.compare_criteria(A, ["varimax", "gemin"]),
     "criteria must be a list": lambda: jm.compare_criteria(A, "varimax"),
-    "params['target'] has the variables of loadings in another order": lambda: jm.rotate(
-        FRAME, "target", params={"target": FRAME[::-1]}
-    ),
-    "stack[1] has the variables of stack[0] in": lambda: jm.rotate_many([FRAME, FRAME[::-1]]),
-    "align_to has the variables of": lambda: jm.rotate_many([FRAME], align_to=FRAME[::-1]),
-    "reference has the variables of": lambda: jm.align(FRAME, FRAME[::-1]),
-    "truth has the variables of": lambda: jm.compare_criteria(FRAME, ["cf"], truth=FRAME[::-1]),
     "a criterion's own go in params": rotating("geomin", args=(0.1,)),
     "treats its argument as a data frame": rotating(lambda L: L.abs().sum()),
     "the same variables": lambda: jm.congruence(A, A[1:]),

@@ -1,10 +1,11 @@
 """Checks on symmetric matrices and on grouped data. Errors name the matrix at fault."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array
 from jaxmajor._base.types import ArrayLike, Floats
 
@@ -73,9 +74,22 @@ def as_definite_matrix(name: str, given: ArrayLike, *, allow_singular: bool = Fa
         raise ValueError(str(error).replace(f"{name}[0] ", f"{name} ")) from None
 
 
-def as_weights(name: str, given: ArrayLike, count: int, each: str) -> Floats:
-    """One positive number for each of `count` things, such as "matrix" or "row"."""
-    weights = as_array(name, given, 1)
+def as_weights(
+    name: str, given: ArrayLike, count: int, each: str, along: Sequence[labels.Axis] = ()
+) -> Floats:
+    """One positive number for each of `count` things, such as "matrix" or "row".
+
+    `along` has the things' labels, with which those of a series or a dict must agree.
+    """
+    keyed, named = isinstance(given, Mapping), [axis for axis in along if axis.own]
+    if keyed and not named:
+        raise ValueError(
+            f"{name} is a dict, but there are no labels to match its keys with; "
+            f"pass a list with one number for each {each}"
+        )
+    weights = as_array(name, list(given.values()) if keyed else given, 1)
+    others = named[:1] if keyed else along
+    labels.require_one_order([*others, *labels.rows(name, given)], same_labels=keyed)
     if len(weights) != count:
         raise ValueError(f"{name} has {len(weights)} entries; pass {count}, one for each {each}")
     if weights.min() <= 0:
@@ -85,14 +99,12 @@ def as_weights(name: str, given: ArrayLike, count: int, each: str) -> Floats:
 
 def as_labels(name: str, given: Sequence[Any], count: int) -> tuple[tuple[str, ...], Any]:
     """The distinct labels in order of first appearance, and each row's position among them."""
-    labels = np.asarray(given, dtype=object)
-    if labels.shape != (count,):
-        raise ValueError(
-            f"{name} has shape {labels.shape}; pass one label for each of {count} rows"
-        )
+    names = np.asarray(given, dtype=object)
+    if names.shape != (count,):
+        raise ValueError(f"{name} has shape {names.shape}; pass one label for each of {count} rows")
     positions: dict[Any, int] = {}
-    for row, label in enumerate(labels):
+    for row, label in enumerate(names):
         if label is None or (not isinstance(label, str) and str(label) in ("nan", "<NA>", "NaT")):
             raise ValueError(f"{name}[{row}] is missing; drop that row or give it a label")
         positions.setdefault(label, len(positions))
-    return tuple(map(str, positions)), np.array([positions[label] for label in labels])
+    return tuple(map(str, positions)), np.array([positions[label] for label in names])

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmajor._base.checks import as_array, frame_labels, numbered
+from jaxmajor._base import labels
+from jaxmajor._base.checks import as_array
+from jaxmajor._base.loadings import Loadings
 from jaxmajor._base.matrices import as_definite_matrix, as_definite_stack, as_labels
-from jaxmajor._base.messages import brief, counted
+from jaxmajor._base.messages import counted
 from jaxmajor._base.types import ArrayLike, Floats
 
 
@@ -15,6 +17,9 @@ class Covariances(NamedTuple):
     matrices: Floats
     variables: tuple[str, ...]
     groups: tuple[str, ...]
+    variable_axes: list[labels.Axis]
+    group_axes: list[labels.Axis]
+    """The labels as they were given, for comparing with those of other arguments."""
     sizes: Floats | None = None
     """The rows in each group, if the matrices were computed here."""
 
@@ -30,11 +35,23 @@ def as_covariances(
     *,
     allow_singular: bool = False,
     prefix: str = "G",
+    starts: Any = None,
 ) -> Covariances:
-    """A stack, list or dict of matrices, or with `groups` the rows to compute them from."""
-    if groups is not None:
-        return _from_rows(name, given, groups, allow_singular)
-    names = tuple(map(str, given)) if isinstance(given, Mapping) else None
+    """A stack, list or dict of matrices, or with `groups` the rows to compute them from.
+
+    `starts` is the search option, where the rows of a start stand for the variables.
+    """
+    found = (
+        _from_matrices(name, given, allow_singular, prefix)
+        if groups is None
+        else _from_rows(name, given, groups, allow_singular)
+    )
+    labels.require_one_order(found.variable_axes + labels.of_each(labels.rows, "starts", starts))
+    return found
+
+
+def _from_matrices(name: str, given: ArrayLike, allow_singular: bool, prefix: str) -> Covariances:
+    keys = labels.rows(name, given) if isinstance(given, Mapping) else []
     given = list(given.values()) if isinstance(given, Mapping) else given
     shape = np.shape(given) if hasattr(given, "__array__") else ()
     if len(shape) == 2 and shape[0] != shape[1]:
@@ -42,14 +59,17 @@ def as_covariances(
             f"{name} has shape {shape}, which is not square; pass covariance "
             "matrices, or raw data with a label for each row in groups="
         )
+    # A frame whose rows and columns disagree would otherwise be refused as asymmetric.
+    axes = labels.square(**{name: given})
     stack = as_definite_stack(name, given, allow_singular=allow_singular)
     variables = variable_names(name, given, stack.shape[-1])
-    return Covariances(stack, variables, names or numbered(prefix, len(stack)))
+    return Covariances(stack, variables, labels.first_labels(keys, len(stack), prefix), axes, keys)
 
 
 def _from_rows(name: str, given: ArrayLike, groups: ArrayLike, allow_singular: bool) -> Covariances:
     data = as_array(name, given, 2)
     names, membership = as_labels("groups", groups, len(data))
+    labels.require_one_order(labels.rows(name, given) + labels.rows("groups", groups))
     least = 2 if allow_singular else data.shape[1] + 1
     variables, matrices = variable_names(name, given, data.shape[1]), []
     for position, group in enumerate(names):
@@ -67,7 +87,9 @@ def _from_rows(name: str, given: ArrayLike, groups: ArrayLike, allow_singular: b
         subject = f"the covariance matrix of group {group!r}"
         covariance = scatter(rows) / (len(rows) - 1)
         matrices.append(as_definite_matrix(subject, covariance, allow_singular=allow_singular))
-    return Covariances(np.stack(matrices), variables, names, np.bincount(membership).astype(float))
+    axes = labels.columns(name, given), []
+    sizes = np.bincount(membership).astype(float)
+    return Covariances(np.stack(matrices), variables, names, *axes, sizes)
 
 
 def scatter(rows: Floats) -> Floats:
@@ -79,16 +101,13 @@ def scatter(rows: Floats) -> Floats:
 
 def variable_names(name: str, given: Any, count: int) -> tuple[str, ...]:
     """The columns of a frame, or those that the frames of a list must share."""
-    parts = given if isinstance(given, list | tuple) else [given]
-    labels = [frame_labels(part)[1] or getattr(part, "variables", None) for part in parts]
-    known = next(filter(None, labels), numbered("V", count))
-    for i, own in enumerate(labels):
-        if own and own != known:
-            raise ValueError(
-                f"{name}[{i}] has the columns {brief(own)}, but an earlier one has "
-                f"{brief(known)}; give all the same variables in the same order"
-            )
-    return known
+    axes = labels.of_each(_variable_axis, name, given)
+    labels.require_one_order([axis for axis in axes if axis.own], same_labels=True)
+    return labels.first_labels(axes, count)
+
+
+def _variable_axis(name: str, given: Any) -> list[labels.Axis]:
+    return (labels.rows if isinstance(given, Loadings) else labels.columns)(name, given)
 
 
 def require_same_shape(name: str, stack: Floats, other_name: str, other: Floats) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array, as_integer, numbered
 from jaxmajor._base.report import Table, matrix_table
 from jaxmajor._base.signs import TIE
 from jaxmajor._base.types import ArrayLike, Floats, record
 from jaxmajor._manifolds import Grassmann
 from jaxmajor._problems import axes
-from jaxmajor._problems.labels import square_labels
 from jaxmajor._problems.misfit import remeasured
 from jaxmajor._search import (
     Found,
@@ -97,7 +97,8 @@ def dedicom(matrix: ArrayLike, rank: int, **options: Unpack[SearchOptions]) -> D
             "its rows and columns must be the same objects"
         )
     rank = as_integer("rank", rank, 1, p)
-    objects, total = square_labels("matrix", matrix, p, prefix=""), np.sum(Y**2)
+    objects = labels.first_labels(labels.square(options.get("starts"), matrix=matrix), p, "")
+    total = np.sum(Y**2)
     task = Task(
         objective=Partial(_residual_squares),
         manifold=Grassmann(p, rank),

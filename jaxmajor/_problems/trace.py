@@ -1,12 +1,13 @@
 """Kiers' class of matrix trace functions."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array
 from jaxmajor._base.matrices import as_square_stack
 from jaxmajor._base.messages import counted
@@ -47,6 +48,7 @@ def minimize_trace(
 
     Reference: Jennrich (2001), Psychometrika 66, 289-306.
     """
+    _check_labels(A, B, C, options.get("starts"))
     A, B, C = as_array("A", A, 2), as_square_stack("B", B), as_square_stack("C", C)
     _check_sizes(A, B, C)
     U, _, Vt = np.linalg.svd(-A.T, full_matrices=False)
@@ -72,6 +74,14 @@ def minimize_trace(
 
 def _trace(X: Array, A: Array, B: Array, C: Array) -> Array:
     return jnp.sum(A.T * X) + jnp.sum((B @ X) * jnp.einsum("jab,pb->jpa", C, X))
+
+
+def _check_labels(A: ArrayLike, B: ArrayLike, C: ArrayLike, starts: Any) -> None:
+    """The rows of X go with B and the columns of A, and its columns with C and the rows of A."""
+    of_rows = labels.columns("A", A) + labels.of_each(labels.rows, "starts", starts)
+    of_columns = labels.rows("A", A) + labels.of_each(labels.columns, "starts", starts)
+    labels.require_one_order(of_rows + labels.square(B=B))
+    labels.require_one_order(of_columns + labels.square(C=C))
 
 
 def _check_sizes(A: Floats, B: Floats, C: Floats) -> None:

@@ -9,12 +9,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxmajor._base.display import Displayed
+from jaxmajor._base.labels import require_one_order
 from jaxmajor._base.messages import ConvergenceWarning, brief, unknown
 from jaxmajor._base.report import Report
 from jaxmajor._base.types import ArrayLike, record
 from jaxmajor._problems.rotation.aligning import align, as_reference
 from jaxmajor._problems.rotation.catalog import choose_criterion
-from jaxmajor._problems.rotation.inputs import check_loadings, require_one_row_order
+from jaxmajor._problems.rotation.inputs import check_loadings, variable_axes
 from jaxmajor._problems.rotation.normalizing import Normalize
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._search import Result, SearchOptions, takes_search_options
@@ -57,7 +58,7 @@ def compare_criteria(
     """
     shape = check_loadings("loadings", loadings)[0].shape
     reference = None if truth is None else as_reference("truth", truth, shape)
-    require_one_row_order({"loadings": loadings, "truth": truth})
+    require_one_order(variable_axes("loadings", loadings) + variable_axes("truth", truth))
     labels, entries = _split_labels("criteria", criteria)
     plans = [_plan(entry, oblique, normalize, shape) for entry in entries]
     runs = [_timed(functools.partial(rotate, loadings, **plan), dict(options)) for plan in plans]

@@ -9,7 +9,13 @@ from jaxmajor._base.checks import as_array, as_integer
 from jaxmajor._base.types import ArrayLike, Floats
 from jaxmajor._edges.plots.axes import axes, literal, literals, require
 from jaxmajor._problems.rotation.catalog import choose_criterion
-from jaxmajor._problems.rotation.inputs import Labels, labels_of, without_names
+from jaxmajor._problems.rotation.inputs import (
+    Labels,
+    labels_of,
+    require_matching_options,
+    variable_axes,
+    without_names,
+)
 from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
 from jaxmajor._problems.rotation.results import SALIENT, Rotated
 from jaxmajor._studies.sweeping import Sweep
@@ -73,6 +79,7 @@ def plane(
     if j == k:
         raise ValueError(f"factors must name two different columns, not {factors}")
     chosen = choose_criterion(criterion, None, params, L.shape)
+    require_matching_options("fit", fit, params)
     if isinstance(fit, Rotated) and fit.oblique:
         A = L @ fit.rotation.T
         angles, turned = _oblique_turns(A, fit.rotation, j, k)
@@ -81,7 +88,8 @@ def plane(
         turned = np.repeat(L[None], len(angles), axis=0)
         pair = np.outer(np.exp(-1j * angles), L[:, j] + 1j * L[:, k])
         turned[..., j], turned[..., k] = pair.real, pair.imag
-    values = chosen.values_at(np.vstack([L[None], turned]) / row_weights(A, normalize)[0])
+    weights = row_weights(A, normalize, variable_axes("fit", fit))[0]
+    values = chosen.values_at(np.vstack([L[None], turned]) / weights)
 
     ax = axes(ax)
     (line,) = ax.plot(np.degrees(angles), values[1:], label=literal(str(chosen)))

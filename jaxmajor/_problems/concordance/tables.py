@@ -1,11 +1,13 @@
 """The tables of a concordance analysis, checked and centred, and their metrics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array, as_choice, frame_labels, numbered
+from jaxmajor._base.loadings import Loadings
 from jaxmajor._base.matrices import as_definite_matrix, as_weights
 from jaxmajor._base.messages import brief
 from jaxmajor._base.types import ArrayLike, Floats
@@ -17,6 +19,8 @@ class Side(NamedTuple):
     argument: str
     """Its name in messages."""
     variables: tuple[str, ...]
+    axes: list[labels.Axis]
+    """The variables' labels as they were given, for comparing with those of a metric."""
     centred: Floats | None = None
     weighted: Floats | None = None
     """The centred rows times the roots of their weights. Both are None without raw data."""
@@ -35,8 +39,11 @@ def from_data(blocks: Any, y: ArrayLike, weights: ArrayLike | None) -> Tables:
     arrays = {name: as_array(name, part, 2) for name, part in given.items() if name != "y"}
     arrays["y"] = as_array("y", y, 1, 2)
     n = len(arrays["y"])
-    _require_alike(given, arrays, axis=0, what="individuals")
-    shares = np.ones(n) if weights is None else as_weights("weights", weights, n, "individual")
+    _require_one_length(arrays, axis=0, what="individuals")
+    individuals = _shared_axes(labels.rows, given)
+    shares = np.ones(n)
+    if weights is not None:
+        shares = as_weights("weights", weights, n, "individual", individuals)
     shares = shares / shares.sum()
     sides, weighted = [], []
     for name, array in arrays.items():
@@ -44,25 +51,26 @@ def from_data(blocks: Any, y: ArrayLike, weights: ArrayLike | None) -> Tables:
         shifted = (array - array[0]).reshape(n, -1)
         centred = shifted - shares @ shifted
         weighted.append(np.sqrt(shares)[:, None] * centred)
-        variables = frame_labels(given[name])[1] or _unnamed(name, centred.shape[1])
-        sides.append(Side(name, variables, centred, weighted[-1]))
+        prefix = "Y" if name == "y" else "V"
+        variables = frame_labels(given[name])[1] or numbered(prefix, centred.shape[1])
+        sides.append(
+            Side(name, variables, labels.columns(name, given[name]), centred, weighted[-1])
+        )
     return Tables(names, sides, [X.T @ weighted[-1] for X in weighted[:-1]])
 
 
 def from_cross_covariances(matrices: Any) -> Tables:
     names, given = _named_parts("cross_covariances", matrices)
     arrays = {name: as_array(name, part, 2) for name, part in given.items()}
-    labels = _require_alike(given, arrays, axis=1, what="variables of y")
-    sides = [
-        Side(name, frame_labels(given[name])[0] or _unnamed(name, len(A)))
-        for name, A in arrays.items()
-    ]
+    _require_one_length(arrays, axis=1, what="variables of y")
+    of_y = _shared_axes(labels.columns, given)
+    sides = []
+    for name, A in arrays.items():
+        own = labels.rows(name, given[name])
+        sides.append(Side(name, labels.first_labels(own, len(A)), own))
     blocks = list(arrays.values())
-    return Tables(names, [*sides, Side("y", labels or _unnamed("y", blocks[0].shape[1]))], blocks)
-
-
-def _unnamed(argument: str, count: int) -> tuple[str, ...]:
-    return numbered("Y" if argument == "y" else "V", count)
+    y = Side("y", labels.first_labels(of_y, blocks[0].shape[1], "Y"), of_y)
+    return Tables(names, [*sides, y], blocks)
 
 
 def _named_parts(argument: str, given: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
@@ -76,23 +84,24 @@ def _named_parts(argument: str, given: Any) -> tuple[tuple[str, ...], dict[str, 
     return names, {f"{argument}[{key!r}]": part for key, part in parts.items()}
 
 
-def _require_alike(
-    given: dict[str, Any], arrays: dict[str, Floats], axis: int, what: str
-) -> tuple[str, ...] | None:
-    """All must agree along the axis, in length and in any labels, which are returned."""
+def _shared_axes(
+    read: Callable[[str, Any], list[labels.Axis]], given: dict[str, Any]
+) -> list[labels.Axis]:
+    axes = [axis for name, part in given.items() for axis in read(name, part)]
+    # A table read from a file without names has made-up ones, which need not be the same.
+    from_file = any(isinstance(part, Loadings) for part in given.values())
+    labels.require_one_order(axes, same_labels=not from_file)
+    return axes
+
+
+def _require_one_length(arrays: dict[str, Floats], axis: int, what: str) -> None:
     unit, first = ("rows", "columns")[axis], next(iter(arrays))
-    remedy = f"all must hold the same {what}, in the same order"
-    labels = {name: own for name, part in given.items() if (own := frame_labels(part)[axis])}
-    known = next(iter(labels), "")
     for name, array in arrays.items():
         if array.shape[axis] != arrays[first].shape[axis]:
             raise ValueError(
                 f"{name} has {array.shape[axis]} {unit}, but {first} has "
-                f"{arrays[first].shape[axis]}; {remedy}"
+                f"{arrays[first].shape[axis]}; all must hold the same {what}, in the same order"
             )
-        if name in labels and labels[name] != labels[known]:
-            raise ValueError(f"the {unit} of {name} and {known} have different labels; {remedy}")
-    return labels.get(known)
 
 
 def metric_roots(metrics: Any, sides: Sequence[Side]) -> list[Floats]:
@@ -113,6 +122,7 @@ def _root(name: str, metric: Any, side: Side) -> Floats:
     if isinstance(metric, str):
         identity = as_choice(name, metric, ("identity", "mahalanobis")) == "identity"
         return np.eye(order) if identity else _mahalanobis_root(side)
+    labels.require_one_order(side.axes + labels.both(name, metric))
     M = as_definite_matrix(name, metric)
     if len(M) != order:
         raise ValueError(

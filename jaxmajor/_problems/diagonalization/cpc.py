@@ -8,7 +8,7 @@ from jaxmajor._base.checks import numbered
 from jaxmajor._base.matrices import as_weights
 from jaxmajor._base.report import Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.covariances import as_covariances
+from jaxmajor._problems.covariances import Covariances, as_covariances
 from jaxmajor._problems.diagonalization.criteria import diagonals_of, log_det
 from jaxmajor._search import (
     Found,
@@ -108,9 +108,9 @@ def common_principal_components(
             "pass either sample_sizes, with covariance matrices, or groups=, with raw data"
             + ("" if groups is None else ", not both")
         )
-    samples = as_covariances("covariances", covariances, groups)
+    samples = as_covariances("covariances", covariances, groups, starts=options.get("starts"))
     S = samples.matrices
-    n = (_check_sizes(sample_sizes, len(S)) if samples.sizes is None else samples.sizes) - 1
+    n = (_check_sizes(sample_sizes, samples) if samples.sizes is None else samples.sizes) - 1
     k, p, _ = S.shape
     df = (k - 1) * p * (p - 1) // 2
     problem = log_det(S, n)
@@ -157,8 +157,9 @@ def _component_errors(n: Floats, B: Floats, variances: Floats) -> Floats:
     return np.where(tied.any(axis=0), np.inf, np.sqrt(spread))
 
 
-def _check_sizes(sample_sizes: ArrayLike, groups: int) -> Floats:
-    sizes = as_weights("sample_sizes", sample_sizes, groups, "covariance matrix")
+def _check_sizes(sample_sizes: ArrayLike, samples: Covariances) -> Floats:
+    count, each = len(samples.groups), "covariance matrix"
+    sizes = as_weights("sample_sizes", sample_sizes, count, each, samples.group_axes)
     if sizes.min() < 2:
         raise ValueError(
             f"sample_sizes[{sizes.argmin()}] is {sizes.min():g}; "

@@ -4,12 +4,12 @@ from typing import Literal, Unpack
 
 import numpy as np
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_choice, numbered
 from jaxmajor._base.matrices import as_definite_stack, as_symmetric_stack, as_weights
 from jaxmajor._base.report import Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
 from jaxmajor._problems.diagonalization.criteria import diagonals_of, least_squares, log_det
-from jaxmajor._problems.labels import square_labels
 from jaxmajor._search import (
     Found,
     Optimum,
@@ -89,9 +89,10 @@ def joint_diagonalize(
     """
     name = as_choice("criterion", criterion, _CRITERIA)
     check, pose = _CRITERIA[name]
+    axes = labels.square(options.get("starts"), matrices=matrices)
     stack = check("matrices", matrices)
     k, p, _ = stack.shape
-    variables = square_labels("matrices", matrices, p)
+    variables = labels.first_labels(axes, p)
     w = np.ones(k) if weights is None else as_weights("weights", weights, k, "matrix")
     problem = pose(stack, w)
 

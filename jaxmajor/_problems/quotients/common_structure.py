@@ -4,6 +4,7 @@ from typing import Unpack
 
 import numpy as np
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array, numbered
 from jaxmajor._base.display import Displayed
 from jaxmajor._base.messages import warn
@@ -85,6 +86,10 @@ def rotate_common_structure(
     given = as_covariances("covariances", covariances, groups)
     S = _check_structure(structure, len(given.variables))
     marks = _check_salient(salient, S.shape)
+    variables = labels.rows("structure", structure) + labels.rows("salient", salient)
+    labels.require_one_order(given.variable_axes + variables)
+    starts = labels.of_each(labels.rows, "starts", options.get("starts"))
+    labels.require_one_order(labels.columns("structure", structure) + starts)
     weights = np.linalg.solve(given.matrices, S)
     C, names = symmetric_part(S.T @ weights), numbered("C", S.shape[1])
     problems = (QuotientSum(A=np.broadcast_to(S.T * mark @ S, C.shape), C=C) for mark in marks.T)

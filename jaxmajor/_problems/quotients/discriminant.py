@@ -4,6 +4,7 @@ from typing import Unpack
 
 import numpy as np
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array, as_integer, numbered
 from jaxmajor._base.matrices import as_definite_matrix, as_labels
 from jaxmajor._base.report import Table, matrix_table
@@ -99,6 +100,8 @@ def generalized_discriminants(
         if groups is None
         else _from_rows(between, groups, populations)
     )
+    starts = labels.of_each(labels.rows, "starts", options.get("starts"))
+    labels.require_one_order(given.variable_axes + starts)
     B = given.matrices
     problem = QuotientSum(A=B, C=W, rank=as_integer("rank", rank, 1, B.shape[-1]), columnwise=True)
 
@@ -119,12 +122,14 @@ def _from_matrices(between: ArrayLike, within: ArrayLike) -> tuple[Covariances, 
     B = as_covariances("between", between, allow_singular=True, prefix="P")
     W = as_covariances("within", within, prefix="P")
     require_same_shape("within", W.matrices, "between", B.matrices)
-    unnamed = numbered("P", len(B.groups)), numbered("V", len(B.variables))
-    for own, other in ((W.groups, B.groups), (W.variables, B.variables)):
-        if own != other and own not in unnamed and other not in unnamed:
-            raise ValueError(
-                f"within is labelled {own}, but between {other}; give both in the same order"
-            )
+    labels.require_one_order(B.group_axes + W.group_axes, same_labels=True)
+    labels.require_one_order(B.variable_axes + W.variable_axes)
+    if numbered("V", len(B.variables)) not in (B.variables, W.variables):
+        named = [
+            labels.Axis("the variables of between", B.variables),
+            labels.Axis("the variables of within", W.variables),
+        ]
+        labels.require_one_order(named, same_labels=True)
     return B, W.matrices
 
 
@@ -133,14 +138,17 @@ def _from_rows(
 ) -> tuple[Covariances, Floats]:
     data = as_array("the data", given, 2)
     group = as_labels("groups", groups, len(data))[1]
-    labels = ["all"] * len(data) if populations is None else populations
-    names, population = as_labels("populations", labels, len(data))
+    members = ["all"] * len(data) if populations is None else populations
+    names, population = as_labels("populations", members, len(data))
+    individuals = labels.rows("groups", groups) + labels.rows("populations", populations)
+    labels.require_one_order(labels.rows("the data", given) + individuals)
+    variables = variable_names("the data", given, data.shape[1])
     pairs = [
         _split_scatter(name, data[population == k], group[population == k])
         for k, name in enumerate(names)
     ]
     B, W = np.stack(pairs, axis=1)
-    return Covariances(B, variable_names("the data", given, data.shape[1]), names), W
+    return Covariances(B, variables, names, labels.columns("the data", given), []), W
 
 
 def _split_scatter(population: str, rows: Floats, group: Ints) -> tuple[Floats, Floats]:

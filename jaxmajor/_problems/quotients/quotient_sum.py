@@ -4,6 +4,7 @@ from typing import Unpack
 
 import numpy as np
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_flag, as_integer, as_number, numbered
 from jaxmajor._base.matrices import as_definite_stack, as_square_stack
 from jaxmajor._base.messages import brief, counted
@@ -82,6 +83,7 @@ def quotient_sum(
         >>> round(jm.quotient_sum(A, C).value, 5)
         14.94513
     """
+    labels.square(options.get("starts"), A=A, C=C)
     numerators, denominators = as_square_stack("A", A), as_definite_stack("C", C)
     require_same_shape("C", denominators, "A", numerators)
     n = numerators.shape[-1]

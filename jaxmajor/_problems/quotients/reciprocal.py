@@ -64,7 +64,7 @@ def reciprocal_pca(
         >>> jm.reciprocal_pca(iris, groups=iris.groups).groups
         ('setosa', 'versicolor', 'virginica')
     """
-    given = as_covariances("covariances", covariances, groups)
+    given = as_covariances("covariances", covariances, groups, starts=options.get("starts"))
     S = given.matrices
     problem = QuotientSum(A=np.broadcast_to(np.eye(S.shape[-1]), S.shape), C=S, maximize=False)
 

@@ -65,7 +65,9 @@ def set_components(
         rank: The number of components.
         groups: The set of each individual.
     """
-    given = as_covariances("covariances", covariances, groups, allow_singular=True)
+    given = as_covariances(
+        "covariances", covariances, groups, allow_singular=True, starts=options.get("starts")
+    )
     problem = _set_sum(given.matrices, as_integer("rank", rank, 1, len(given.variables)))
 
     def present(found: Found, stack: Floats) -> SetResult:

@@ -4,6 +4,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_choice, as_integer, numbered
 from jaxmajor._base.matrices import as_definite_stack
 from jaxmajor._base.report import Table, matrix_table
@@ -84,8 +85,9 @@ def simultaneous_components(
         >>> jm.simultaneous_components(iris, 2, groups=iris.groups).weights.shape
         (3, 4, 2)
     """
-    given = as_covariances("covariances", covariances, groups)
+    given = as_covariances("covariances", covariances, groups, starts=options.get("starts"))
     S, shared = given.matrices, as_choice("common", common, ("weights", "structure"))
+    labels.require_one_order(given.variable_axes + labels.square(metrics=metrics))
     G = _check_metrics(metrics, S)
     A, C = (S @ G @ S, S) if shared == "weights" else (G, _inverses(S))
     problem = QuotientSum(A=A, C=C, rank=as_integer("rank", rank, 1, S.shape[-1]))

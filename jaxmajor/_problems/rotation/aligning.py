@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmajor._base.checks import as_array
+from jaxmajor._base.labels import require_one_order
 from jaxmajor._base.types import ArrayLike, Floats, Ints
-from jaxmajor._problems.rotation.inputs import require_one_row_order, without_names
+from jaxmajor._problems.rotation.inputs import variable_axes, without_names
 from jaxmajor._problems.rotation.results import Rotated
 
 
@@ -30,7 +31,7 @@ def congruence(first: ArrayLike, second: ArrayLike) -> Floats:
         raise ValueError(
             f"first has shape {X.shape} and second {Y.shape}; they must have the same variables"
         )
-    require_one_row_order({"first": first, "second": second})
+    require_one_order(variable_axes("first", first) + variable_axes("second", second))
     return np.asarray(_unit_columns(X).mT @ _unit_columns(Y))
 
 
@@ -49,7 +50,7 @@ def align(loadings: ArrayLike, reference: ArrayLike) -> Alignment:
 
     L = as_pattern("loadings", loadings, 2, 3)
     R = as_reference("reference", reference, L.shape[-2:])
-    require_one_row_order({"loadings": loadings, "reference": reference})
+    require_one_order(variable_axes("loadings", loadings) + variable_axes("reference", reference))
     agreement = np.abs(R.T @ L).reshape(-1, R.shape[1], R.shape[1])
     order = np.array([linear_sum_assignment(each, maximize=True)[1] for each in agreement])
     order = order.reshape(*L.shape[:-2], -1)

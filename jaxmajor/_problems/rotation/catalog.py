@@ -83,11 +83,6 @@ def as_params(params: Any) -> dict[str, Any]:
     return dict(params or {})
 
 
-def named_params(params: Any) -> dict[str, Any]:
-    """The parameters under the names that errors give them."""
-    return {f"params[{key!r}]": value for key, value in as_params(params).items()}
-
-
 def choose_criterion(given: Any, oblique: Any, params: Any, shape: tuple[int, ...]) -> Criterion:
     params = as_params(params)
     oblique = None if oblique is None else checks.as_flag("oblique", oblique)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array, frame_labels, numbered
 from jaxmajor._base.loadings import Loadings
 from jaxmajor._base.types import ArrayLike, Floats
@@ -43,27 +44,48 @@ def check_loadings(name: str, given: ArrayLike, rank: int = 2) -> tuple[Floats, 
             f"{where} has linearly dependent columns (rank {ranks.min()} of {m}); "
             "drop the zero or repeated factors"
         )
-    if listed:
-        require_one_row_order({f"{name}[{i}]": part for i, part in enumerate(given)})
+    labels.require_one_order(variable_axes(name, given))
     return A, labels_of(given[0] if listed else given, n, m)
 
 
-def require_one_row_order(tables: Mapping[str, Any]) -> None:
-    """Rows are matched by position, so the same names in another order must be a mistake."""
-    named = {name: rows for name, table in tables.items() if (rows := _row_names(table))}
-    first_name, first = next(iter(named.items()), ("", ()))
-    for name, rows in named.items():
-        if rows != first and sorted(rows) == sorted(first):
-            raise ValueError(
-                f"{name} has the variables of {first_name} in another order; "
-                "reorder its rows to match, for instance with .loc"
-            )
+def variable_axes(name: str, given: Any) -> list[labels.Axis]:
+    """The labels of the rows of loadings, of a rotation, or of each in a list."""
+    return labels.of_each(_rows, name, given)
 
 
-def _row_names(given: Any) -> tuple[str, ...] | None:
-    if _is_frame(given):
-        return _names_column(given) or frame_labels(given)[0]
-    return getattr(given, "variables", None)
+def _rows(name: str, given: Any) -> list[labels.Axis]:
+    names = _names_column(given)
+    return [labels.Axis(f"the rows of {name}", names)] if names else labels.rows(name, given)
+
+
+def require_matching_options(
+    name: str, loadings: Any, params: Mapping[str, Any] | None, starts: Any = None
+) -> None:
+    """Either axis of a parameter may stand for the variables; a start's rows are the factors."""
+    axes = variable_axes(name, loadings)
+    for key, value in (params or {}).items():
+        if not isinstance(value, Mapping):  # A criterion looks a dict up by key.
+            own = f"params[{key!r}]"
+            axes += _rows(own, value) + _columns(own, value)
+    labels.require_one_order(axes)
+    if of_starts := labels.of_each(labels.rows, "starts", starts):
+        factors = labels.of_each(_columns, name, loadings)
+        labels.require_one_order(factors + of_starts)
+
+
+def _columns(name: str, given: Any) -> list[labels.Axis]:
+    return labels.columns(name, without_names(given))
+
+
+def require_matching_covariance(names: Labels, covariance: Any) -> None:
+    """Labels that pair a variable with a factor, either way round, must run row by row."""
+    pairs = [(variable, factor) for variable in names.variables for factor in names.factors]
+    entries = [
+        labels.Axis("the entries of loadings, taken row by row,", tuple(map(str, spelling)))
+        for spelling in (pairs, [pair[::-1] for pair in pairs])
+    ]
+    for spelling in entries:
+        labels.require_one_order([spelling, *labels.both("covariance", covariance)])
 
 
 def _is_float32(given: ArrayLike) -> bool:

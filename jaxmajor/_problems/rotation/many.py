@@ -7,12 +7,17 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxmajor._base.checks import as_flag
+from jaxmajor._base.labels import require_one_order
 from jaxmajor._base.messages import counted
 from jaxmajor._base.report import Report, Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Bools, Floats, Ints, record
 from jaxmajor._problems.rotation.aligning import align, as_reference
-from jaxmajor._problems.rotation.catalog import choose_criterion, named_params
-from jaxmajor._problems.rotation.inputs import check_loadings, require_one_row_order
+from jaxmajor._problems.rotation.catalog import choose_criterion
+from jaxmajor._problems.rotation.inputs import (
+    check_loadings,
+    require_matching_options,
+    variable_axes,
+)
 from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
 from jaxmajor._problems.rotation.results import (
     SALIENT,
@@ -103,8 +108,10 @@ def rotate_many(
     A, labels = check_loadings("stack", stack, rank=3)
     chosen = choose_criterion(criterion, oblique, params, A.shape[1:])
     reference = None if align_to is None else as_reference("align_to", align_to, A.shape[1:])
-    require_one_row_order({"stack": labels, "align_to": align_to, **named_params(params)})
-    weights, normalization = row_weights(A, normalize)
+    variables = variable_axes("stack", stack)
+    require_one_order(variables + variable_axes("align_to", align_to))
+    require_matching_options("stack", stack, params, options.get("starts"))
+    weights, normalization = row_weights(A, normalize, variables)
     task = rotation_task(chosen, A / weights, as_flag("maximize", maximize))
     common: dict[str, Any] = labels._asdict() | chosen.description(normalization)
 

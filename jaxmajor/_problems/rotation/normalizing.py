@@ -1,10 +1,12 @@
 """Row weights: each row of the loadings is divided by its weight before the criterion sees it."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from jaxmajor._base.checks import as_choice
+from jaxmajor._base.labels import Axis
 from jaxmajor._base.matrices import as_weights
 from jaxmajor._base.types import ArrayLike, Floats
 
@@ -17,12 +19,16 @@ _DESCRIPTIONS = {
 }
 
 
-def row_weights(A: Floats, normalize: Normalize) -> tuple[Floats, str]:
-    """The weights, of shape (..., n, 1), and what to call them in a display."""
+def row_weights(A: Floats, normalize: Normalize, rows: Sequence[Axis] = ()) -> tuple[Floats, str]:
+    """The weights, of shape (..., n, 1), and what to call them in a display.
+
+    `rows` has the labels of the variables, with which those of given weights must agree.
+    """
     if isinstance(normalize, bool):
         raise TypeError(f"normalize={normalize} is not accepted; pass 'kaiser' or None")
     if normalize is not None and not isinstance(normalize, str):
-        return as_weights("normalize", normalize, A.shape[-2], "row")[:, None], "given row weights"
+        weights = as_weights("normalize", normalize, A.shape[-2], "row", rows)
+        return weights[:, None], "given row weights"
     name = as_choice("normalize", "none" if normalize is None else normalize, _DESCRIPTIONS)
     return named_weights(A, name), _DESCRIPTIONS[name]
 

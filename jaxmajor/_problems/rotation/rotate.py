@@ -12,8 +12,12 @@ from jaxmajor._base.checks import as_flag
 from jaxmajor._base.types import ArrayLike, Floats
 from jaxmajor._manifolds import Oblique, Orthogonal, linalg
 from jaxmajor._problems.rotation import arranging
-from jaxmajor._problems.rotation.catalog import Criterion, choose_criterion, named_params
-from jaxmajor._problems.rotation.inputs import check_loadings, require_one_row_order
+from jaxmajor._problems.rotation.catalog import Criterion, choose_criterion
+from jaxmajor._problems.rotation.inputs import (
+    check_loadings,
+    require_matching_options,
+    variable_axes,
+)
 from jaxmajor._problems.rotation.kernels import kernels_for
 from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
 from jaxmajor._problems.rotation.results import RotationOptimum, RotationResult, rotation_fields
@@ -59,8 +63,8 @@ def rotate(
     """
     A, labels = check_loadings("loadings", loadings)
     chosen = choose_criterion(criterion, oblique, params, A.shape)
-    require_one_row_order({"loadings": loadings, **named_params(params)})
-    weights, normalization = row_weights(A, normalize)
+    require_matching_options("loadings", loadings, params, options.get("starts"))
+    weights, normalization = row_weights(A, normalize, variable_axes("loadings", loadings))
     task = rotation_task(chosen, A / weights, as_flag("maximize", maximize))
 
     def present(found: Found) -> RotationResult:
