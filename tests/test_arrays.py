@@ -166,7 +166,7 @@ REFUSALS = {
     "vector": (A[:, 0], ValueError, r"must be a matrix, but has shape \(8,\).*reshape\(-1, 1\)"),
     "stack": (A[None], ValueError, r"must be a matrix, but has shape \(1, 8, 2\)"),
     "wide": (A.T, ValueError, r"more factors \(8 columns\) than variables \(2 rows\).*transpose"),
-    "dependent": (DEPENDENT, ValueError, r"linearly dependent columns \(rank 2 of 3\); drop"),
+    "dependent": (DEPENDENT, ValueError, r"linearly dependent columns \(rank 2 of 3\): 'F3'"),
     "dependent in float32": (DEPENDENT.astype(np.float32), ValueError, "rank 2 of 3"),
     "float32 frame": (pl.DataFrame(DEPENDENT.astype(np.float32)), ValueError, "rank 2 of 3"),
     "zero column": (A * [1, 0], ValueError, "rank 1 of 2"),

@@ -176,7 +176,7 @@ REFUSALS = {
     "matrix must be square, but has shape (3, 2)": dedicom(I3[:, :2], 1),
     "rank must be between 1 and 3, not 4": dedicom(I3, 4),
     "rank must be an integer, not 1.5": dedicom(I3, 1.5),
-    "matrix has labels in the order ('b', 'a')": dedicom(
+    "same labels as the rows of matrix in another order": dedicom(
         pd.DataFrame(I2, ["a", "b"], ["b", "a"]), 1
     ),
     "A has shape (3, 2), but B and C call for (2, 3); pass its transpose": trace(I3[:, :2], I3, I2),

@@ -76,7 +76,7 @@ REFUSALS = {
     "write args=(value,)": lambda: jm.maximize(jnp.dot, CIRCLE, args=A),
     "start has shape (3,)": lambda: jm.solve(jnp.sum, CIRCLE, [1, 2, 3]),
     "stack must be a stack of matrices": lambda: jm.rotate_many(A),
-    "stack[1] has linearly dependent columns": lambda: jm.rotate_many([A, A[:, [0, 0]]]),
+    "stack[1] is singular or nearly singular": lambda: jm.rotate_many([A, A[:, [0, 0]]]),
     "align_to has shape (2, 8)": lambda: jm.rotate_many([A], align_to=A.T),
     "for each of 2 matrices": lambda: jm.rotate_many([A, A], starts=10**8),
     "it must be 16 by 16": lambda: jm.standard_errors(A, np.eye(8)),

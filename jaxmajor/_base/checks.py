@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmajor._base.messages import brief, unknown
@@ -47,6 +48,8 @@ def _as_floats(name: str, given: ArrayLike) -> Floats:
         raise TypeError(f"{name} is sparse; pass {name}.toarray()")
     try:
         array = np.asarray(given)
+    except jax.errors.TracerArrayConversionError:
+        raise _traced(name) from None
     except ValueError:
         raise ValueError(f"{name} is ragged; give all its parts the same size") from None
     if array.dtype.kind == "c":
@@ -68,6 +71,22 @@ def _as_floats(name: str, given: ArrayLike) -> Floats:
     return np.array(array, dtype=np.float64, order="C")
 
 
+def require_concrete(name: str, given: Any) -> None:
+    """Refuse a value that JAX is tracing, or a container that holds one."""
+    if isinstance(given, jax.core.Tracer):
+        raise _traced(name)
+    if isinstance(given, list | tuple | dict):
+        for part in given.values() if isinstance(given, dict) else given:
+            require_concrete(name, part)
+
+
+def _traced(name: str) -> TypeError:
+    return TypeError(
+        f"{name} is being traced by JAX, but this call cannot run under jit, vmap or grad; call "
+        "it outside them, or use jaxmajor.solve, which can, with a traced start and args"
+    )
+
+
 def _is_real(entry: object) -> bool:
     return isinstance(entry, numbers.Number) and not isinstance(entry, complex | np.timedelta64)
 
@@ -79,6 +98,7 @@ def _has_masked_entries(given: ArrayLike) -> bool:
 
 def as_integer(name: str, given: Any, least: int, most: int | None = None) -> int:
     if isinstance(given, bool) or not isinstance(given, numbers.Integral):
+        require_concrete(name, given)
         raise TypeError(f"{name} must be an integer, not {brief(given)}")
     number = int(given)
     if number < least or (most is not None and number > most):
@@ -91,6 +111,7 @@ def as_number(
     name: str, given: Any, least: float = -math.inf, most: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite float in [least, most], or in (least, most] if it must be `above` the bound."""
+    require_concrete(name, given)
     if np.ndim(given) != 0 or np.asarray(given).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number, not {brief(given)}")
     number = float(given)
@@ -103,6 +124,7 @@ def as_number(
 
 def as_flag(name: str, given: Any) -> bool:
     if not isinstance(given, bool | np.bool_):
+        require_concrete(name, given)
         raise TypeError(f"{name} must be True or False, not {brief(given)}")
     return bool(given)
 

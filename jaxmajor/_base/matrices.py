@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxmajor._base import labels
-from jaxmajor._base.checks import as_array
+from jaxmajor._base.checks import as_array, require_concrete
+from jaxmajor._base.messages import brief
 from jaxmajor._base.types import ArrayLike, Floats
 
 _ASYMMETRY = 1e-6
 """Relative to the largest entry. It lets through a symmetric matrix computed in float32."""
+_SINGULAR, _NEGATIVE = 1e-13, -1e-10
+"""Bounds on the least eigenvalue of a correlation matrix, for each of its rows."""
+_MOST_NAMED = 5
 
 
 def as_square_stack(name: str, given: ArrayLike) -> Floats:
@@ -32,7 +36,7 @@ def as_square_stack(name: str, given: ArrayLike) -> Floats:
 def _shape(part: Any) -> tuple[int, ...]:
     try:
         return tuple(np.shape(part))
-    except ValueError:  # Ragged, which `as_array` reports.
+    except (TypeError, ValueError):  # Traced or ragged, which `as_array` reports.
         return ()
 
 
@@ -53,25 +57,67 @@ def as_definite_stack(name: str, given: ArrayLike, *, allow_singular: bool = Fal
     """Positive definite matrices, or with `allow_singular` semidefinite ones."""
     stack = as_symmetric_stack(name, given)
     for i, M in enumerate(stack):
-        # On the scale of correlations, so that the variables' units do not matter.
-        spread = np.sqrt(np.abs(np.diagonal(M)))
-        spread[spread == 0] = 1
-        least = np.linalg.eigvalsh(M / np.outer(spread, spread))[0]
-        if least < (-1e-10 if allow_singular else 1e-13) * len(M):
-            wanted = "semidefinite" if allow_singular else "definite"
-            raise ValueError(
-                f"{name}[{i}] is not positive {wanted}: its least eigenvalue is "
-                f"{np.linalg.eigvalsh(M)[0]:.3g}; check it, or drop a redundant variable"
-            )
+        if fault := _indefiniteness(M, given, (), allow_singular):
+            raise ValueError(f"{name}[{i}] {fault}")
     return stack
 
 
-def as_definite_matrix(name: str, given: ArrayLike, *, allow_singular: bool = False) -> Floats:
-    """The same check on one matrix, whose errors need no index."""
+def as_definite_matrix(
+    name: str, given: ArrayLike, *, allow_singular: bool = False, variables: Sequence[str] = ()
+) -> Floats:
+    """The same check on one matrix, whose errors need no index and may name its `variables`."""
     try:
-        return as_definite_stack(name, as_array(name, given, 2), allow_singular=allow_singular)[0]
+        (M,) = as_symmetric_stack(name, as_array(name, given, 2))
     except ValueError as error:
         raise ValueError(str(error).replace(f"{name}[0] ", f"{name} ")) from None
+    if fault := _indefiniteness(M, given, variables, allow_singular):
+        raise ValueError(f"{name} {fault}")
+    return M
+
+
+def _indefiniteness(M: Floats, given: Any, variables: Sequence[str], allow_singular: bool) -> str:
+    """What is wrong with M and what to do about it, or nothing."""
+    # On the scale of correlations, so that the variables' units do not matter.
+    spread = np.sqrt(np.abs(np.diagonal(M)))
+    spread[spread == 0] = 1
+    R = M / np.outer(spread, spread)
+    least = np.linalg.eigvalsh(R)[0]
+    if least >= (_NEGATIVE if allow_singular else _SINGULAR) * len(M):
+        return ""
+    direction = np.linalg.eigh(R)[1][:, 0]
+    if least < _NEGATIVE * len(M):
+        # In uneven units rounding can hide the sign from eigvalsh, but not from this quotient.
+        eigenvalue = min(np.linalg.eigvalsh(M)[0], least / np.sum((direction / spread) ** 2))
+        return (
+            f"is not positive {'semi' * allow_singular}definite: its least eigenvalue is "
+            f"{eigenvalue:.3g}; check it, or drop a redundant variable"
+        )
+    names = variables or labels.first_labels(labels.of_each(labels.both, "", given), len(M))
+    return (
+        f"is singular or nearly singular: {dependence(direction, names, alone='constant')}; "
+        "drop that variable"
+    )
+
+
+def dependence(null_vector: Floats, names: Sequence[str], alone: str = "zero") -> str:
+    """Put into words that the named columns, weighted by `null_vector`, sum to almost nothing."""
+    sizes = np.abs(null_vector) / np.abs(null_vector).max()
+    involved = np.flatnonzero(sizes > 1e-3)
+    # A derived variable tends to come last. One with a small weight is a poor one to drop.
+    culprit = int(np.flatnonzero(sizes > 0.1)[-1])
+    others = [brief(names[i]) for i in involved if i != culprit]
+    if len(others) > _MOST_NAMED:
+        others[_MOST_NAMED - 1 :] = [f"{len(others) - _MOST_NAMED + 1:,} others"]
+    if len(others) > 1:
+        relation = f"a combination of {', '.join(others[:-1])} and {others[-1]}"
+    else:
+        relation = f"a multiple of {others[0]}" if others else alone
+    return f"{brief(names[culprit])} is nearly {relation}"
+
+
+def column_dependence(M: Floats, names: Sequence[str], alone: str = "zero") -> str:
+    """The same for the columns of a matrix that has been found to lack full rank."""
+    return dependence(np.linalg.svd(M, full_matrices=len(M) < M.shape[1])[2][-1], names, alone)
 
 
 def as_weights(
@@ -99,7 +145,11 @@ def as_weights(
 
 def as_labels(name: str, given: Sequence[Any], count: int) -> tuple[tuple[str, ...], Any]:
     """The distinct labels in order of first appearance, and each row's position among them."""
-    names = np.asarray(given, dtype=object)
+    try:
+        names = np.asarray(given, dtype=object)
+    except TypeError:
+        require_concrete(name, given)
+        raise
     if names.shape != (count,):
         raise ValueError(f"{name} has shape {names.shape}; pass one label for each of {count} rows")
     positions: dict[Any, int] = {}

@@ -86,10 +86,13 @@ def _from_rows(name: str, given: ArrayLike, groups: ArrayLike, allow_singular: b
             )
         subject = f"the covariance matrix of group {group!r}"
         covariance = scatter(rows) / (len(rows) - 1)
-        matrices.append(as_definite_matrix(subject, covariance, allow_singular=allow_singular))
-    axes = labels.columns(name, given), []
-    sizes = np.bincount(membership).astype(float)
-    return Covariances(np.stack(matrices), variables, names, *axes, sizes)
+        matrices.append(
+            as_definite_matrix(
+                subject, covariance, allow_singular=allow_singular, variables=variables
+            )
+        )
+    axes, sizes = labels.columns(name, given), np.bincount(membership).astype(float)
+    return Covariances(np.stack(matrices), variables, names, axes, [], sizes)
 
 
 def scatter(rows: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array, as_choice, frame_labels, numbered
 from jaxmajor._base.loadings import Loadings
-from jaxmajor._base.matrices import as_definite_matrix, as_weights
+from jaxmajor._base.matrices import as_definite_matrix, as_weights, column_dependence
 from jaxmajor._base.messages import brief
 from jaxmajor._base.types import ArrayLike, Floats
 
@@ -141,10 +141,13 @@ def _mahalanobis_root(side: Side) -> Floats:
     # R'R is the covariance matrix, found without squaring the data's condition number.
     R = np.linalg.qr(side.weighted, mode="r")
     spread = np.linalg.norm(R, axis=0)
-    rank = np.linalg.matrix_rank(R / np.where(spread > 0, spread, 1), rtol=1e-7)
+    standardized = R / np.where(spread > 0, spread, 1)
+    rank = np.linalg.matrix_rank(standardized, rtol=1e-7)
     if rank < len(spread):
         raise ValueError(
-            f"{side.argument} has rank {rank} of {len(spread)} once centred, so it has no "
-            "Mahalanobis metric; drop constant or redundant variables, or use another metric"
+            f"{side.argument} has rank {rank} of {len(spread)} once centred, so its covariance "
+            "matrix is singular or nearly singular and gives no Mahalanobis metric: "
+            f"{column_dependence(standardized, side.variables, 'constant')}; "
+            "drop constant or redundant variables, or use another metric"
         )
     return np.linalg.inv(R)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array, numbered
 from jaxmajor._base.display import Displayed
+from jaxmajor._base.matrices import column_dependence
 from jaxmajor._base.messages import warn
 from jaxmajor._base.report import Report, Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
@@ -112,7 +113,11 @@ def _check_structure(structure: ArrayLike, variables: int) -> Floats:
             f"structure has shape {S.shape}; pass one row for each of {variables} variables"
         )
     if np.linalg.matrix_rank(S, rtol=1e-7) < S.shape[1]:
-        raise ValueError("structure has linearly dependent columns; drop the redundant components")
+        names = labels.first_labels(labels.columns("structure", structure), S.shape[1], "C")
+        raise ValueError(
+            "structure is singular or nearly singular, with linearly dependent columns: "
+            f"{column_dependence(S, names)}; drop that component"
+        )
     return S
 
 

@@ -144,14 +144,16 @@ def _from_rows(
     labels.require_one_order(labels.rows("the data", given) + individuals)
     variables = variable_names("the data", given, data.shape[1])
     pairs = [
-        _split_scatter(name, data[population == k], group[population == k])
+        _split_scatter(name, data[population == k], group[population == k], variables)
         for k, name in enumerate(names)
     ]
     B, W = np.stack(pairs, axis=1)
     return Covariances(B, variables, names, labels.columns("the data", given), []), W
 
 
-def _split_scatter(population: str, rows: Floats, group: Ints) -> tuple[Floats, Floats]:
+def _split_scatter(
+    population: str, rows: Floats, group: Ints, variables: tuple[str, ...]
+) -> tuple[Floats, Floats]:
     """The scatter between groups, and that within them."""
     parts = [rows[group == g] for g in np.unique(group)]
     if len(parts) < 2:
@@ -161,4 +163,6 @@ def _split_scatter(population: str, rows: Floats, group: Ints) -> tuple[Floats, 
         )
     means = np.repeat([part.mean(axis=0) for part in parts], list(map(len, parts)), axis=0)
     subject = f"the within-group matrix of population {population!r}"
-    return scatter(means), as_definite_matrix(subject, sum(map(scatter, parts)))
+    return scatter(means), as_definite_matrix(
+        subject, sum(map(scatter, parts)), variables=variables
+    )

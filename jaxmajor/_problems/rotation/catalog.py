@@ -89,6 +89,8 @@ def choose_criterion(given: Any, oblique: Any, params: Any, shape: tuple[int, ..
     name = _built_in_name(given)
     if name is None:
         _check_names(function_name(given), given, params)
+        for key, value in params.items():
+            checks.require_concrete(f"params[{key!r}]", value)
         return Criterion(function_name(given), given, params, bool(oblique), False, shape)
 
     function = getattr(criteria, name)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array, frame_labels, numbered
 from jaxmajor._base.loadings import Loadings
+from jaxmajor._base.matrices import column_dependence
 from jaxmajor._base.types import ArrayLike, Floats
 
 MAX_FACTORS = 500
@@ -40,9 +41,11 @@ def check_loadings(name: str, given: ArrayLike, rank: int = 2) -> tuple[Floats, 
     ranks = np.sum(sizes > (1e-6 if _is_float32(numbers) else 1e-10) * sizes[:, :1], axis=1)
     if ranks.min() < m:
         where = f"{name}[{ranks.argmin()}]" if rank == 3 else name
+        factors = labels_of(given[ranks.argmin()] if listed else given, n, m).factors
+        cause = column_dependence(A.reshape(-1, n, m)[ranks.argmin()], factors)
         raise ValueError(
-            f"{where} has linearly dependent columns (rank {ranks.min()} of {m}); "
-            "drop the zero or repeated factors"
+            f"{where} is singular or nearly singular, with linearly dependent columns (rank "
+            f"{ranks.min()} of {m}): {cause}; drop that factor, or extract fewer"
         )
     labels.require_one_order(variable_axes(name, given))
     return A, labels_of(given[0] if listed else given, n, m)
