@@ -12,7 +12,8 @@ from jaxmajor.solvers._kronecker import Spectrum, kronecker_top, spectrum
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
 
 _LARGEST_KRONECKER_ONCE = 1000
-_LARGEST_KRONECKER_EACH_STEP = 32
+_LARGEST_KRONECKER_EACH_STEP = 100
+"""The most rows for an exact eigenvalue, whose cost is cubic in them. Beyond, a bound serves."""
 
 
 def _dedicom_step(Y: Array, X: Array, R: Array, alpha: Array) -> Array:
