@@ -102,7 +102,7 @@ def _indefiniteness(M: Floats, given: Any, variables: Sequence[str], allow_singu
 def dependence(null_vector: Floats, names: Sequence[str], alone: str = "zero") -> str:
     """Put into words that the named columns, weighted by `null_vector`, sum to almost nothing."""
     sizes = np.abs(null_vector) / np.abs(null_vector).max()
-    involved = np.flatnonzero(sizes > 1e-3)
+    involved = np.flatnonzero(sizes > 1e-3).tolist()
     # A derived variable tends to come last. One with a small weight is a poor one to drop.
     culprit = int(np.flatnonzero(sizes > 0.1)[-1])
     others = [brief(names[i]) for i in involved if i != culprit]
