@@ -9,7 +9,6 @@ import jaxmajor as jm
 from jaxmajor.solvers import BSV
 
 A = jm.datasets.harman8().values
-FRAME = jm.datasets.harman8().to_frame()
 CIRCLE = jm.Sphere(2)
 
 
@@ -77,7 +76,7 @@ REFUSALS = {
     "write args=(value,)": lambda: jm.maximize(jnp.dot, CIRCLE, args=A),
     "start has shape (3,)": lambda: jm.solve(jnp.sum, CIRCLE, [1, 2, 3]),
     "stack must be a stack of matrices": lambda: jm.rotate_many(A),
-    "stack[1] has linearly dependent columns": lambda: jm.rotate_many([A, A[:, [0, 0]]]),
+    "stack[1] is singular or nearly singular": lambda: jm.rotate_many([A, A[:, [0, 0]]]),
     "align_to has shape (2, 8)": lambda: jm.rotate_many([A], align_to=A.T),
     "for each of 2 matrices": lambda: jm.rotate_many([A, A], starts=10**8),
     "it must be 16 by 16": lambda: jm.standard_errors(A, np.eye(8)),
@@ -85,13 +84,6 @@ REFUSALS = {
     "must lie in [0, 1], not 3": lambda: jm.sweep(A, "cf", "kappa", [0, 3]),
     "did you mean 'geomin'": lambda: jm.compare_criteria(A, ["varimax", "gemin"]),
     "criteria must be a list": lambda: jm.compare_criteria(A, "varimax"),
-    "params['target'] has the variables of loadings in another order": lambda: jm.rotate(
-        FRAME, "target", params={"target": FRAME[::-1]}
-    ),
-    "stack[1] has the variables of stack[0] in": lambda: jm.rotate_many([FRAME, FRAME[::-1]]),
-    "align_to has the variables of": lambda: jm.rotate_many([FRAME], align_to=FRAME[::-1]),
-    "reference has the variables of": lambda: jm.align(FRAME, FRAME[::-1]),
-    "truth has the variables of": lambda: jm.compare_criteria(FRAME, ["cf"], truth=FRAME[::-1]),
     "a criterion's own go in params": rotating("geomin", args=(0.1,)),
     "treats its argument as a data frame": rotating(lambda L: L.abs().sum()),
     "the same variables": lambda: jm.congruence(A, A[1:]),

@@ -4,8 +4,10 @@ from typing import Unpack
 
 import numpy as np
 
+from jaxmajor._base import labels
 from jaxmajor._base.checks import as_array, numbered
 from jaxmajor._base.display import Displayed
+from jaxmajor._base.matrices import column_dependence
 from jaxmajor._base.messages import warn
 from jaxmajor._base.report import Report, Table, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
@@ -85,6 +87,10 @@ def rotate_common_structure(
     given = as_covariances("covariances", covariances, groups)
     S = _check_structure(structure, len(given.variables))
     marks = _check_salient(salient, S.shape)
+    variables = labels.rows("structure", structure) + labels.rows("salient", salient)
+    labels.require_one_order(given.variable_axes + variables)
+    starts = labels.of_each(labels.rows, "starts", options.get("starts"))
+    labels.require_one_order(labels.columns("structure", structure) + starts)
     weights = np.linalg.solve(given.matrices, S)
     C, names = symmetric_part(S.T @ weights), numbered("C", S.shape[1])
     problems = (QuotientSum(A=np.broadcast_to(S.T * mark @ S, C.shape), C=C) for mark in marks.T)
@@ -107,7 +113,11 @@ def _check_structure(structure: ArrayLike, variables: int) -> Floats:
             f"structure has shape {S.shape}; pass one row for each of {variables} variables"
         )
     if np.linalg.matrix_rank(S, rtol=1e-7) < S.shape[1]:
-        raise ValueError("structure has linearly dependent columns; drop the redundant components")
+        names = labels.first_labels(labels.columns("structure", structure), S.shape[1], "C")
+        raise ValueError(
+            "structure is singular or nearly singular, with linearly dependent columns: "
+            f"{column_dependence(S, names)}; drop that component"
+        )
     return S
 
 

@@ -83,17 +83,14 @@ def as_params(params: Any) -> dict[str, Any]:
     return dict(params or {})
 
 
-def named_params(params: Any) -> dict[str, Any]:
-    """The parameters under the names that errors give them."""
-    return {f"params[{key!r}]": value for key, value in as_params(params).items()}
-
-
 def choose_criterion(given: Any, oblique: Any, params: Any, shape: tuple[int, ...]) -> Criterion:
     params = as_params(params)
     oblique = None if oblique is None else checks.as_flag("oblique", oblique)
     name = _built_in_name(given)
     if name is None:
         _check_names(function_name(given), given, params)
+        for key, value in params.items():
+            checks.require_concrete(f"params[{key!r}]", value)
         return Criterion(function_name(given), given, params, bool(oblique), False, shape)
 
     function = getattr(criteria, name)
