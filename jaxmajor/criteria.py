@@ -109,7 +109,7 @@ def infomax(L: Array) -> Array:
 
 def mccammon(L: Array) -> Array:
     """The log of the ratio of the entropy within columns of s to that between them."""
-    columns = jnp.sum(L**2, axis=0)
+    columns = jnp.sum(L**2, axis=0, keepdims=True)
     between = _entropy(columns / jnp.sum(columns)) if L.shape[1] > 1 else 1
     return jnp.log(_entropy(L**2 / columns) / between)
 
@@ -132,7 +132,7 @@ def oblimax(L: Array) -> Array:
 
 def binormamin(L: Array) -> Array:
     """Kaiser and Dickman's: the overlap within rows, once the columns of s sum to one."""
-    return _overlap(L**2 / jnp.sum(L**2, axis=0), axis=1)
+    return _overlap(L**2 / jnp.sum(L**2, axis=0, keepdims=True), axis=1)
 
 
 def simplimax(L: Array, k: int | None = None) -> Array:

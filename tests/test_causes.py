@@ -32,6 +32,7 @@ TRACED = [
     ("matrices", lambda M: jm.joint_diagonalize([M, EYE])),
     ("covariances", lambda M: jm.common_principal_components({"a": M}, [9])),
     ("groups", lambda M: jm.reciprocal_pca(EYE, groups=M[0])),
+    ("args", lambda M: jm.minimize(jnp.dot, jm.Sphere(2), args=(M[0],))),
     ("blocks", lambda M: jm.concordance(M, EYE)),
 ]
 

@@ -207,7 +207,7 @@ def test_a_better_run_is_returned_although_a_worse_one_converged():
 
 def test_better_runs_that_collapsed_are_reported():
     with pytest.warns(jm.ConvergenceWarning, match="only by collapsing"):
-        fit = jm.rotate(jm.datasets.harman24(), "oblimin", params={"gamma": 0.8})
+        fit = jm.rotate(jm.datasets.harman24(), "oblimin", params={"gamma": 0.7}, solver="lbfgs")
     assert fit.converged
 
 

@@ -202,7 +202,7 @@ REFUSALS = {
     "matrices[1] is not symmetric: entry [0, 1] is 2": joint([I2, [[1, 2], [0, 1]]]),
     "matrices[1] has shape (3, 3), but matrices[0] has (2, 2)": joint([I2, np.eye(3)]),
     "matrices[0, 1, 1] is nan": joint([np.diag([1, np.nan])]),
-    "matrices[1] has labels in the order ('b', 'a')": joint(FRAMES),
+    "rows of matrices[0] in another order": joint(FRAMES),
     "matrices[1] is not positive definite: its least eigenvalue is -1e-09": joint(
         NEARLY, criterion="log-det"
     ),
@@ -223,7 +223,7 @@ REFUSALS = {
     "'V2' is constant in group 'setosa'": common(
         with_entry(IRIS, np.s_[:50, 1], 0.1), groups=IRIS.groups
     ),
-    "matrix of group 'virginica' is not positive definite": common(
+    "matrix of group 'virginica' is singular or nearly": common(
         with_entry(IRIS, np.s_[100:, 0], IRIS.values[100:, 1:].sum(axis=1)), groups=IRIS.groups
     ),
 }

@@ -181,9 +181,9 @@ BASIS, MARKS = AXES[:, :2], np.eye(4, 2)
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jm.reciprocal_pca(SINGULAR), r"covariances\[1\] is not positive definite"),
+        (lambda: jm.reciprocal_pca(SINGULAR), r"covariances\[1\] is singular or nearly"),
         (lambda: jm.reciprocal_pca(IRIS), r"\(150, 4\), which is not square.*groups="),
-        (lambda: jm.reciprocal_pca(SHUFFLED), r"covariances\[1\] has the columns.*same order"),
+        (lambda: jm.reciprocal_pca(SHUFFLED), r"of covariances\[1\] .* in another order"),
         (lambda: jm.reciprocal_pca(IRIS, groups=SPECIES[1:]), "one label for each of 150 rows"),
         (lambda: jm.reciprocal_pca(CONSTANT, groups=SPECIES), "constant in group 'setosa'"),
         (
@@ -197,8 +197,8 @@ BASIS, MARKS = AXES[:, :2], np.eye(4, 2)
             "within holds 2 matrices.*between holds 3",
         ),
         (lambda: jm.generalized_discriminants(-S, S), r"between\[0\] is not positive semidefinite"),
-        (lambda: jm.generalized_discriminants(S[:2], SINGULAR), r"within\[1\] is not positive def"),
-        (lambda: jm.generalized_discriminants(*SHUFFLED), "within is labelled.*same order"),
+        (lambda: jm.generalized_discriminants(S[:2], SINGULAR), r"within\[1\] is singular or"),
+        (lambda: jm.generalized_discriminants(*SHUFFLED), "of within .* in another order"),
         (lambda: jm.generalized_discriminants(S, S, rank=5), "rank must be between 1 and 4"),
         (
             lambda: jm.generalized_discriminants(IRIS, groups=SPECIES, populations=SPECIES),
@@ -206,7 +206,7 @@ BASIS, MARKS = AXES[:, :2], np.eye(4, 2)
         ),
         (
             lambda: jm.generalized_discriminants(CONSTANT, groups=SPECIES),
-            "within-group matrix of population 'all' is not positive definite",
+            "within-group matrix of population 'all' is singular or nearly singular",
         ),
         (lambda: jm.simultaneous_components(S, 0), "rank must be between 1 and 4, not 0"),
         (lambda: jm.simultaneous_components(S, 2, common="weight"), "did you mean 'weights'"),

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxmajor as jm
-from jaxmajor._problems.rotation.inputs import check_loadings, require_matching_covariance
 
 NAMES, OTHER = list("abcd"), list("cabd")
 IRIS = jm.datasets.iris()
@@ -144,12 +143,11 @@ def test_a_dict_of_weights_needs_labels_to_match():
 
 
 def test_a_covariance_of_loadings_runs_row_by_row():
-    names = check_loadings("loadings", L)[1]
     by_row, by_column = L.stack().index, L.unstack().index
-    require_matching_covariance(names, pd.DataFrame(np.eye(8), by_row, by_row))
+    assert jm.standard_errors(L, pd.DataFrame(np.eye(8), by_row, by_row)).fit.converged
     for index in by_column, by_column.swaplevel():
         with pytest.raises(ValueError, match="covariance have the same labels as the entries"):
-            require_matching_covariance(names, pd.DataFrame(np.eye(8), index, index))
+            jm.standard_errors(L, pd.DataFrame(np.eye(8), index, index))
 
 
 def test_labels_that_agree_or_are_other_names_change_nothing():

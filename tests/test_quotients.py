@@ -241,7 +241,7 @@ def with_entry(index, value):
     ("changes", "error", "message"),
     [
         ({"C": with_entry((1, 0, 2), 0.5)}, ValueError, r"C\[1\] is not symmetric"),
-        ({"C": with_entry((2, 3, 3), 0)}, ValueError, r"C\[2\] is not positive definite"),
+        ({"C": with_entry((2, 3, 3), 0)}, ValueError, r"C\[2\] is singular or nearly"),
         ({"A": with_entry((1, 2, 3), np.nan)}, ValueError, r"A\[1, 2, 3\] is nan"),
         ({"A": EYES[:2]}, ValueError, "C holds 3 matrices of order 4, but A holds 2 matrices"),
         ({"A": EYES[:, 1:, 1:]}, ValueError, "but A holds 3 matrices of order 3"),

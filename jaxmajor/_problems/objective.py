@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxmajor._base.checks import numbered
+from jaxmajor._base.checks import numbered, require_concrete
 from jaxmajor._base.messages import brief
 from jaxmajor._base.report import Table, matrix_table
 from jaxmajor._base.types import Floats, record
@@ -93,6 +93,7 @@ def _optimize(
     objective: Any, manifold: Any, args: Any, options: SearchOptions, *, maximize: bool
 ) -> MatrixResult:
     check_problem(objective, manifold, args)
+    require_concrete("args", args)
     function = UserFunction(objective, manifold.shape, "objective", args=tuple(args))
     task = Task(
         objective=function,

@@ -44,10 +44,11 @@ def examine(probe: Probe, project: Callable[[Any], Any], x: Any, scale: Any) -> 
     drift, sizes = xp.abs(curvatures - model.curvatures).max(axis=0), xp.abs(model.curvatures)
 
     # Beside a pole or a cusp Newton's step is tiny too. But there the gradient is large, and
-    # either the steps do not lower it or the curvature changes under them.
+    # the steps do not lower it, or it or the curvature changes wildly from point to point.
     v, v_after = xp.abs(before.slopes).max(), xp.abs(model.slopes).max()
     gentle = is_gentle(v, scale, model.gradient_norm, float(eps))
-    falls = v_after <= v / 100 + 1e3 * eps * sizes.max()
+    rounding = 1e3 * eps * sizes.max()
+    falls = (v_after <= v / 100 + rounding) & (model.slope_errors.max() <= 10 * rounding)
     smooth = gentle | (falls & (drift.max() <= sizes.max() / 100))
     distance = moved + xp.linalg.norm(newton_steps(model))
     sound = smooth & before.finite & model.finite

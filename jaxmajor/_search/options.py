@@ -169,6 +169,7 @@ def _check_starts(starts: Any, shape: tuple[int, ...]) -> Any:
 
 def _key_bits(seed: Any) -> int:
     """64 bits, the same for an integer and for `jax.random.key` of it."""
+    checks.require_concrete("seed", seed)
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
     if np.shape(seed) in ((2,), (4,)) and getattr(seed, "dtype", None) == np.uint32:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmajor._base.messages import brief
+from jaxmajor._base.snapshots import snapshots
 from jaxmajor._base.staging import Staged, stage
 from jaxmajor._base.types import Floats, PyTree, record
 from jaxmajor._manifolds import Manifold
@@ -80,7 +81,8 @@ class UserFunction:
     def directly(self, x: Floats) -> float:
         """The value at x, with none of our tracing, caching or batching."""
         call, arrays = _with_arrays_apart(self)
-        return float(call(*jax.tree.map(jnp.asarray, (_cast(x), arrays))))
+        with snapshots(), jax.disable_jit():
+            return float(call(*jax.tree.map(jnp.asarray, (_cast(x), arrays))))
 
 
 def prepare(tree: PyTree, *, plain: bool = False) -> PyTree:
@@ -91,7 +93,7 @@ def prepare(tree: PyTree, *, plain: bool = False) -> PyTree:
             return _cast(leaf)
         call, arrays = _with_arrays_apart(leaf)
         if plain:  # A new function is in no cache.
-            return jax.tree_util.Partial(lambda arrays, x: call(x, arrays), arrays)
+            return jax.tree_util.Partial(snapshots()(lambda arrays, x: call(x, arrays)), arrays)
         x = jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(float))
         return jax.tree.map(
             _cast, jax.tree_util.Partial(_call_staged, stage(call, x, arrays), arrays)

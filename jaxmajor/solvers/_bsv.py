@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmajor._base.checks import as_array, as_number
+from jaxmajor._base.labels import both, require_one_order
 from jaxmajor._base.types import ArrayLike
 from jaxmajor._manifolds.linalg import inner, norm
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, improves
@@ -123,6 +124,7 @@ def _as_weight(name: str, given: Any) -> Any:
     if given is None or callable(given):
         return given
     W = as_array(name, given, 2)
+    require_one_order(both(name, given))
     if W.shape[0] != W.shape[1] or not np.allclose(W, W.T, rtol=0, atol=1e-10 * abs(W).max()):
         raise ValueError(f"{name} must be a symmetric matrix; this one, of shape {W.shape}, is not")
     return W

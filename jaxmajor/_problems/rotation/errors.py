@@ -17,7 +17,7 @@ from jaxmajor._base.report import Report, matrix_table
 from jaxmajor._base.types import ArrayLike, Floats, record
 from jaxmajor._manifolds import Manifold
 from jaxmajor._problems.rotation.catalog import choose_criterion
-from jaxmajor._problems.rotation.inputs import check_loadings
+from jaxmajor._problems.rotation.inputs import check_loadings, require_matching_covariance
 from jaxmajor._problems.rotation.normalizing import Normalize, named_weights, row_weights
 from jaxmajor._problems.rotation.results import RotationResult
 from jaxmajor._problems.rotation.rotate import rotate, rotation_task
@@ -73,7 +73,8 @@ def standard_errors(
 
     The other arguments are those of `rotate`.
     """
-    A, _ = check_loadings("loadings", loadings)
+    A, names = check_loadings("loadings", loadings)
+    require_matching_covariance(names, covariance)
     C = _check_covariance(covariance, A.shape)
     keywords: dict[str, Any] = {"oblique": oblique, "params": params, "normalize": normalize}
     fit = rotate(loadings, criterion, **keywords, maximize=maximize, **options)
