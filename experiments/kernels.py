@@ -1,4 +1,4 @@
-"""Every problem by its kernel, by BSV and by the accelerated solver, from the same starts."""
+"""Every problem by its kernel, by BSV with our doubling alpha, and by L-BFGS."""
 
 import argparse
 import sys
@@ -42,7 +42,7 @@ def problems() -> dict[str, tuple[Any, ...]]:
 
 def compare(name: str, problem: tuple[Any, ...], starts: int) -> list[str]:
     kernel, entry, args, keywords = problem
-    solvers = [kernel, "bsv", "accelerated"]
+    solvers = [kernel, "bsv", "lbfgs"]
     options = {"starts": starts, "max_steps": 20_000, "progress": False}
     rows = jm.compare_solvers(entry, *args, solvers=solvers, **keywords, **options).rows.values()
     if min(row["share_at_best"] for row in rows) == 0:
@@ -62,7 +62,7 @@ def main() -> None:
     starts = 50 if quick else 300
     print_table(
         f"Steps / ms per start / share at the best optimum, from {starts} starts",
-        ["problem", "kernel", "BSV", "accelerated"],
+        ["problem", "kernel", "BSV, doubling alpha", "L-BFGS"],
         (compare(name, problem, starts) for name, problem in chosen),
     )
 
