@@ -44,7 +44,7 @@ QUARTIMIN_TRACE = 77.3442, 56.9363, 26.2816, 5.8018, 0.0585, 0.0
 # The residual has twice the gradient of his f, so his increment 0.1 and v <= 1e-6 double.
 DEDICOM_STOP = STOP | {"atol": 2e-6, "max_optima": 1}
 FIXED, ADAPTIVE, TAKANE = "Kiers' fixed alpha", "Jennrich's adaptive alpha", "Takane's alpha = 0"
-OUR_SOLVERS = {"Our doubling alpha": "bsv", "Riemannian L-BFGS": "accelerated"}
+OUR_SOLVERS = {"Our doubling alpha": "bsv", "Riemannian L-BFGS": "lbfgs"}
 HIS_DEDICOM = {FIXED: "kiers-fixed", ADAPTIVE: jm.solvers.BSV(alpha=0, increment=0.2)}
 OTHER_DEDICOM = {"Kiers' varying alpha": "kiers", TAKANE: "takane"} | OUR_SOLVERS
 

@@ -260,7 +260,7 @@ def with_entry(index, value):
         (
             {"A": np.eye(100), "C": np.eye(100), "rank": 41, "solver": "kiers"},
             ValueError,
-            "4,100 unknowns at every step.*use solver='accelerated'",
+            "4,100 unknowns at every step.*drop solver=",
         ),
     ],
 )

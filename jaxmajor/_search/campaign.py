@@ -1,17 +1,17 @@
 """The course of a search: rounds of starts, finished a portion at a time."""
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from jaxmajor._search import grouping, history
+from jaxmajor._search import history
 from jaxmajor._search.choosing import choose_solver
 from jaxmajor._search.dispatch import Batch
 from jaxmajor._search.engine import Engine
-from jaxmajor._search.finishing import Finisher, Stage, resume_in_groups, stages_for
+from jaxmajor._search.finishing import Finisher, Stage, stages_for
 from jaxmajor._search.ledger import Groups, Ledger
+from jaxmajor._search.mixed import finish_in_float64
 from jaxmajor._search.options import MAX_STARTS, Options
 from jaxmajor._search.progress import Progress
 from jaxmajor._search.run import Status
@@ -94,7 +94,7 @@ class Campaign:
         for runs in self._beginner.begin(starts, numbers):
             self._paused.append(runs)
             # The last one waits, so that the bar is not full while runs are being finished.
-            counted = min(np.count_nonzero(runs["status"] != Status.OUT_OF_STEPS), uncounted - 1)
+            counted = min(int(np.sum(runs["status"] != Status.OUT_OF_STEPS)), uncounted - 1)
             uncounted -= counted
             progress.advance(counted)
         runs = np.concatenate(self._paused)
@@ -102,11 +102,7 @@ class Campaign:
         if self._beginner is self._finisher:
             runs = self._finisher.finish(runs)
         else:
-            runs["value_error"] = self._beginner.engine.generous_value_error(runs)
-            sound = ~np.isin(runs["status"], [Status.COLLAPSED, Status.NOT_FINITE])
-            marks = functools.partial(grouping.fingerprints, self.task.symmetry)
-            if sound.any():
-                runs[sound] = resume_in_groups(self._finisher, runs[sound], marks)
+            runs = finish_in_float64(self._finisher, runs, self.task.symmetry)
         self.ledger.record(runs)
         self._paused = []
         progress.advance(uncounted)

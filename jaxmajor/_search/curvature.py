@@ -167,7 +167,7 @@ def _first_order(here: Derivatives) -> tuple[Any, Any, Any]:
     return np.abs(here.value) + here.gradient_norm, v, here.exact
 
 
-def _zero_curvature(largest: float, v: float, dtype: Any) -> float:
+def _zero_curvature(largest: Any, v: Any, dtype: Any) -> float:
     return float(100 * (np.finfo(dtype).eps ** 0.6 * largest + v))
 
 
@@ -180,7 +180,8 @@ def _lanczos(
     has a part along every axis, which would remain in the residual if that axis were missed.
     """
     vector, previous = vector / np.linalg.norm(vector), 0 * vector
-    diagonal, beside, pivot, residual, was_flat = [], [0.0], 1.0, 1.0, False
+    diagonal: list[Any] = []
+    beside, pivot, residual, was_flat = [0.0], 1.0, 1.0, False
     for step in range(1, _LANCZOS_STEPS + 1):
         image = times(vector) - beside[-1] * previous
         diagonal.append(vector @ image)

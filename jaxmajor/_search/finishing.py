@@ -1,12 +1,11 @@
 """Taking runs from their starts to a verdict: pausing, judging, continuing and nudging them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmajor._base.types import Floats, Ints
-from jaxmajor._search import grouping
 from jaxmajor._search.curvature import Shape
 from jaxmajor._search.dispatch import Batch, join
 from jaxmajor._search.engine import Engine
@@ -15,6 +14,7 @@ from jaxmajor._search.run import Status
 from jaxmajor._search.starts import Starts, nearest_points, starts_at
 from jaxmajor._search.stopping import Stopping
 from jaxmajor.solvers._newton import Newton
+from jaxmajor.solvers._sweeps import Sweeping
 
 _NUDGES, _NUDGE_LENGTH = 6, 0.01
 _FIRST_SWEEPS = 100
@@ -30,14 +30,19 @@ def stages_for(solver: Any, stopping: Stopping, *, rescue: bool) -> list[Stage]:
     """A run that is unfinished at the end of one stage goes on in the next."""
     last = stopping.patience if rescue else stopping.max_steps
     stages = [Stage(solver, last)]
-    if stopping.distance and getattr(solver, "_measures_distance", False) and last > _FIRST_SWEEPS:
+    if stopping.distance and isinstance(solver, Sweeping) and last > _FIRST_SWEEPS:
         stages.insert(0, Stage(solver, _FIRST_SWEEPS))
     return [*stages, Stage(Newton(), stopping.max_steps)] if rescue else stages
 
 
 def runs_table(batch: Batch, case: Ints) -> Any:
     """A structured array with a row for each run, so that runs can be picked and replaced."""
-    reported = [("number", int), ("status", np.int8), ("steps", np.int32), ("value", float)]
+    reported: list[Any] = [
+        ("number", int),
+        ("status", np.int8),
+        ("steps", np.int32),
+        ("value", float),
+    ]
     reported += [("stationarity", float), ("x", float, batch.x.shape[1:])]
     judged = [("distance", float), ("curvature", float), ("value_error", float), ("shape", np.int8)]
     runs = np.zeros(len(case), [*reported, *judged, ("case", np.int32)])
@@ -89,20 +94,19 @@ class Finisher:
 
     def _settled(self, runs: Any, trail: list[Batch] | None) -> Any:
         """Take runs from a pause of the first stage through all the stages."""
-        stopping, rows = self._stopping, np.arange(len(runs))
-        for position, stage in enumerate(self._stages):
-            going = rows if position else rows[:0]
-            left, paused = rows[:0], rows
-            while len(paused):
-                if len(going):
-                    runs[going] = self._continued(stage, runs[going], trail)
-                runs[paused], unfinished = self._judged(stage, runs[paused])
-                open_ = paused[unfinished & (runs["steps"][paused] < stopping.max_steps)]
-                can_go = runs["steps"][open_] < stage.last_step
-                can_go &= runs["status"][open_] != Status.STALLED
-                left, going = np.concatenate([left, open_[~can_go]]), open_[can_go]
-                paused = going
-            rows = left
+        runs, unfinished = self._judged(self._stages[0], runs)
+        for stage in self._stages:
+            # Where one solver has stalled, the next may not.
+            untried = np.full(len(runs), stage is not self._stages[0])
+            while True:
+                able = (runs["steps"] < stage.last_step) & (
+                    untried | (runs["status"] != Status.STALLED)
+                )
+                if not (rows := np.flatnonzero(unfinished & able)).size:
+                    break
+                after = self._continued(stage, runs[rows], trail)
+                runs[rows], unfinished[rows] = self._judged(stage, after)
+                untried[rows] = False
         return runs
 
     def _continued(self, stage: Stage, runs: Any, trail: list[Batch] | None) -> Any:
@@ -127,10 +131,10 @@ class Finisher:
         threshold: Floats | None,
         trail: list[Batch] | None,
     ) -> Iterator[Any]:
-        """Without a threshold of their own, runs pause at the usual one."""
+        """Runs pause at their own threshold, or the usual one, or when their steps become tiny."""
         stopping, engine = self._stopping, self.engine
         usual = threshold is None
-        if stopping.distance and _knows_its_distance(stage.solver):
+        if stopping.distance and isinstance(stage.solver, Newton | Sweeping):
             threshold, usual = np.full(len(numbers), stopping.atol), False
         elif threshold is None:
             threshold = stopping.threshold(engine.scales[starts.case])
@@ -148,7 +152,7 @@ class Finisher:
         scale, paused = self.engine.scales[runs["case"]], status == Status.CONVERGED
         sound = (status != Status.COLLAPSED) & (status != Status.NOT_FINITE)
         if stopping.distance:
-            swept = (status == Status.STALLED) & getattr(stage.solver, "_measures_distance", False)
+            swept = (status == Status.STALLED) & isinstance(stage.solver, Sweeping)
             proven = swept | (paused & (v <= stopping.atol) & (stopping.atol > 0))
             # Most runs at the step limit are plainly not there, and a Hessian may be dear.
             hopeful = (status != Status.OUT_OF_STEPS) | (v <= 1e-3 * (scale + abs(runs["value"])))
@@ -198,34 +202,6 @@ class Finisher:
             self._trail.append(steps.take(np.isin(steps.number, runs["number"][better])))
         runs[better] = after[better]
         return runs
-
-
-def resume_in_groups(finisher: Finisher, rough: Any, marks: Callable[[Floats], Floats]) -> Any:
-    """Finish float32 runs in float64. Of those plainly at one optimum, one goes for all."""
-    fingerprints = marks(rough["x"])
-    converged = (rough["status"] == Status.CONVERGED) & bool(fingerprints.shape[1])
-    labels = np.where(converged, rough["case"], -1 - np.arange(len(rough)))
-    for mark in np.where(converged, fingerprints.T, 0):
-        labels = grouping.split(labels, mark, np.full(len(rough), 1e-3))
-    _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
-    runs = finisher.resume(rough[firsts])[labels]
-
-    leader = rough[firsts[labels]]
-    stayed = np.abs(runs["x"] - leader["x"]).reshape(len(runs), -1).max(axis=1) <= 1e-2
-    close = rough["stationarity"] <= 1e-2 * runs["curvature"]
-    follows = (
-        stayed & close & (runs["status"] == Status.CONVERGED) & (runs["shape"] == Shape.STRICT)
-    )
-    apart = ~follows & (runs["number"] != rough["number"])
-    runs["number"] = rough["number"]
-    runs["steps"] = np.minimum(runs["steps"] + rough["steps"] - leader["steps"], finisher.max_steps)
-    if apart.any():
-        runs[apart] = finisher.resume(rough[apart])
-    return runs
-
-
-def _knows_its_distance(solver: Any) -> bool:
-    return isinstance(solver, Newton) or getattr(solver, "_measures_distance", False)
 
 
 def _in_order(tables: Iterator[Any], like: Any) -> Any:

@@ -50,4 +50,4 @@ class Stopping:
     def limits(self, max_steps: int, *, floor: bool = True) -> Limits:
         # v is a difference of terms as large as G, so it cannot fall far below eps ||G||.
         attainable = max(1e-4 * self.rtol, 8 * self.eps) if floor and self.rtol else 0.0
-        return Limits(attainable, self.distance / 30, max_steps)
+        return Limits(attainable, self.distance / 100, max_steps)

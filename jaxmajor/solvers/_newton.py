@@ -156,7 +156,7 @@ class _Iterate(NamedTuple):
     gain: Array
     curvature: Array
     """The largest seen."""
-    count: Array
+    iterations: Array
     inside: Array
 
 
@@ -184,11 +184,13 @@ def iterated_step(
         direction = (norm(residual) / norm(now.residual)) ** 2 * now.direction - residual
         gain = now.gain - t * slope - t**2 * jnp.nan_to_num(curvature) / 2
         largest = jnp.fmax(now.curvature, curvature)
-        return _Iterate(now.move + t * u, residual, direction, gain, largest, now.count + 1, inside)
+        return _Iterate(
+            now.move + t * u, residual, direction, gain, largest, now.iterations + 1, inside
+        )
 
     zero = jnp.zeros_like(radius)
     start = _Iterate(jnp.zeros_like(g), g, -g, zero, zero, jnp.int32(0), jnp.asarray(True))
-    end = lax.while_loop(lambda now: unsolved(now) & (now.count < most), iterate, start)
+    end = lax.while_loop(lambda now: unsolved(now) & (now.iterations < most), iterate, start)
     value_error = rounding_error(point, end.curvature)
     distance = jnp.where(end.inside & ~unsolved(end), norm(end.move), jnp.inf)
     move = problem.manifold.tangent(point.x, end.move.reshape(point.x.shape))

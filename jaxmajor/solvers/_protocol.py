@@ -86,8 +86,6 @@ class BuiltIn:
 
     _arrays_per_entry = 1
     """How many copies of the objective's arrays a step works on at once."""
-    _measures_distance = False
-    """Whether a small `_distance` proves convergence, with no need for a Hessian."""
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse a manifold whose matrices this solver cannot take."""

@@ -22,7 +22,6 @@ class Sweeping(BuiltIn):
 
     _products_only = True
     _scale_free = True
-    _measures_distance = True
 
     def swept(self, problem: Problem, T: Array) -> Array:
         raise NotImplementedError

@@ -23,7 +23,7 @@ examples:
   jaxmajor criteria
 
 exit status:
-  0 success, 1 error, 2 wrong usage, 3 no start converged, 130 interrupted"""
+  0 success, 1 error, 2 wrong usage, 3 not converged, 130 interrupted"""
 
 
 class _Parser(argparse.ArgumentParser):

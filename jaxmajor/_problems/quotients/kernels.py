@@ -27,7 +27,7 @@ def _without_squares(problem: QuotientSum, common: dict[str, Any]) -> _kiers.Quo
     if problem.of_span and unknowns > MAX_SYSTEM:
         raise ValueError(
             f"solver 'kiers' would solve for {unknowns:,} unknowns at every step, beyond its "
-            f"limit of {MAX_SYSTEM:,}; use solver='accelerated'"
+            f"limit of {MAX_SYSTEM:,}; drop solver= to use the default"
         )
     alpha = _definite_shifts(problem.signed_A, problem.C)
     A = problem.signed_A - alpha[:, None, None] * problem.C
@@ -46,7 +46,7 @@ def _with_squares(problem: QuotientSum, common: dict[str, Any]) -> _kiers.Quotie
     if not problem.maximize:
         raise ValueError(
             "solver 'kiers' has no update that minimises a sum with squared=True; "
-            "use solver='accelerated' or 'bsv', without min_gain"
+            "drop solver= and min_gain to use the default"
         )
     if problem.rank == 1:
         return _kiers.SquaredVector(A=problem.A, shift=0.0, **common)

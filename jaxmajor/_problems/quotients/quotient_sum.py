@@ -70,8 +70,8 @@ def quotient_sum(
         squared: Whether the numerators are (X'A_k X)(X'A_k X)'.
         columnwise: Whether to sum the function of each column alone.
         maximize: False to minimise.
-        min_gain: Kiers' stopping rule, which implies his solver: a run also ends once a step
-            gains at most this fraction of the value. He used 1e-6, far looser than `rtol`.
+        min_gain: Kiers' stopping rule, which implies his solver: a run ends once a step
+            gains at most this fraction of the value. He used 1e-6, far looser than our rule.
 
     Reference: Kiers (1995), Maximization of sums of quotients of quadratic forms and some
     generalizations, Psychometrika 60, 221-245.

@@ -16,7 +16,6 @@ from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search
 from jaxmajor._search.options import check_options
 from jaxmajor._search.starts import nearest_points
-from jaxmajor._search.stopping import DEFAULT_RTOL
 
 _R = TypeVar("_R")
 
@@ -28,13 +27,9 @@ def search_quotients(
     min_gain: float = 0.0,
 ) -> _R:
     """`present` is also given the matrix of each optimum, stacked, in its canonical form."""
-    if min_gain and options.get("rtol") is None:  # Kiers' rule replaces the default one.
-        rtol = DEFAULT_RTOL.get(
-            check_options(options, (len(problem.A[0]), problem.rank)).dtype, 1e-8
-        )
-        options = {**options, "solver": "kiers", "rtol": rtol}
-    elif min_gain:
-        options = {**options, "solver": "kiers"}
+    if min_gain:  # Kiers' rule replaces the default one.
+        rtol = options.get("rtol")
+        options = {**options, "solver": "kiers", "rtol": 0.0 if rtol is None else rtol}
     searched, start, W = problem, problem.rational_start(), None
     if problem.coordinate_free:
         W = problem.round_coordinates()
