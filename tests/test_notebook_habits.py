@@ -2,6 +2,7 @@
 
 import _thread
 import gc
+import signal
 import subprocess
 import sys
 import threading
@@ -115,15 +116,16 @@ def test_importing_is_light_and_changes_no_setting():
 
 
 def test_ctrl_c_keeps_the_finished_starts(monkeypatch):
-    whole, record = jm.rotate(A, starts=300), Progress.advance
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+    whole, advance = jm.rotate(A, starts=300), Progress.advance
     timer = threading.Timer(0.05, _thread.interrupt_main)
 
-    def record_then_interrupt(*args):
-        record(*args)
+    def advance_then_interrupt(*args):
+        advance(*args)
         if timer.ident is None:
             timer.start()
 
-    monkeypatch.setattr(Progress, "advance", record_then_interrupt)
+    monkeypatch.setattr(Progress, "advance", advance_then_interrupt)
     with pytest.raises(KeyboardInterrupt) as interrupt:
         jm.rotate(A, starts=2_000_000)
     partial = interrupt.value.result

@@ -96,6 +96,9 @@ def test_the_derivative_is_right_or_nan_but_never_a_wrong_zero(x64):
             assert status == jm.Status.CONVERGED
             chex.assert_trees_all_close(x, np.eye(3)[0], atol=1e-6 if x64 else 1e-3)
             chex.assert_trees_all_close(dx[1:], np.array([-1, 1 / (1 - largest)]), rtol=1e-3)
+        for unit in (1e-12, 1e12):
+            _, (dx, _), _ = solved(unit * np.diag([1.0, 2, 3]), unit * E, start)
+            chex.assert_trees_all_close(dx, np.array([0, -1, -0.5]), atol=1e-4)
         # A double eigenvalue that the change splits: x jumps, and has no derivative.
         (x, _), (dx, slope), status = solved(np.diag([1.0, 1, 3]), E, start)
         assert status == jm.Status.CONVERGED

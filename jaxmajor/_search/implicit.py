@@ -38,13 +38,20 @@ def _stationary_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         problem, x = primals[0], stationary_point(*primals)
         _, change = jax.jvp(partial(_tangent_gradient, x=x), (problem,), tangents[:1])
 
+        inverse = _dense_inverse if x.size <= LARGEST_DENSE else _iterated_inverse
+        fixed_problem, fixed_x = lax.stop_gradient((problem, x))
+        divide, stiffness = inverse(fixed_problem, fixed_x)
+
+        # Off the manifold the curvature is large, so that rounding there moves x but little.
         def times(v: Array) -> Array:
             here = differentiate(problem, x, v[None])
-            return here.products[0] + v - here.along[0]
+            return here.products[0] + stiffness * (v - here.along[0])
 
-        inverse = _dense_inverse if x.size <= LARGEST_DENSE else _iterated_inverse
-        divide = inverse(*lax.stop_gradient((problem, x)))
-        dx = lax.custom_linear_solve(times, change, lambda _, b: divide(b), symmetric=True)
+        def solve(_: _Linear, b: Array) -> Array:
+            along = problem.manifold.tangent(fixed_x, b.reshape(x.shape)).ravel()
+            return divide(along) + (b - along) / stiffness
+
+        dx = lax.custom_linear_solve(times, change, solve, symmetric=True)
         return x, -dx.reshape(x.shape)
 
 
@@ -52,11 +59,12 @@ def _tangent_gradient(problem: Problem, x: Array) -> Array:
     return problem.evaluate(x).tangent.ravel()
 
 
-def _dense_inverse(problem: Problem, x: Array) -> _Linear:
-    """Division by H, with no motion along flat directions that no change of the data can tilt.
+def _dense_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
+    """Division of a tangent vector by H, and H's size.
 
-    Along any other direction without a curvature that the precision can resolve, the
-    derivative is unknown, and the answer is NaN if it depends on that direction.
+    There is no motion along flat directions that no change of the data can tilt. Along any
+    other direction without a curvature that the precision can resolve, the derivative is
+    unknown, and the answer is NaN if it depends on that direction.
     """
     _, model, curved = examined(problem, x)
     U, sizes = model.directions, jnp.abs(model.curvatures)
@@ -68,13 +76,12 @@ def _dense_inverse(problem: Problem, x: Array) -> _Linear:
     symmetric = tilts[0] <= leak * tilts[1]
 
     def divide(b: Array) -> Array:
-        along = problem.manifold.tangent(x, b.reshape(x.shape)).ravel()
-        parts = along @ U
+        parts = b @ U
         known = symmetric | (norm(jnp.where(curved, 0, parts)) <= leak * norm(parts))
-        solution = U @ jnp.where(curved, parts / model.curvatures, 0) + b - along
+        solution = U @ jnp.where(curved, parts / model.curvatures, 0)
         return solution + jnp.where(known & model.finite, 0, jnp.nan)
 
-    return divide
+    return divide, sizes.max()
 
 
 def _tilts(problem: Problem, x: Array, directions: Array) -> Array:
@@ -90,23 +97,24 @@ def _tilts(problem: Problem, x: Array, directions: Array) -> Array:
     return jax.vmap(tilt)(directions)
 
 
-def _iterated_inverse(problem: Problem, x: Array) -> _Linear:
-    """Division by H by conjugate gradients, or NaN if they fail."""
+def _iterated_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
+    """The same by conjugate gradients, or NaN if they fail."""
     eps = float(jnp.finfo(x.dtype).eps)
 
     def times(v: Array) -> Array:
         return differentiate(problem, x, v[None]).products[0]
 
-    def divide(b: Array) -> Array:
-        along = problem.manifold.tangent(x, b.reshape(x.shape)).ravel()
-        solution, _ = jax.scipy.sparse.linalg.cg(times, along, tol=eps**0.7, maxiter=10_000)
-        size = norm(along)
-        solved = norm(times(solution) - along) <= eps**0.5 * size
-        # A flat direction shows as a solution far larger than its image can explain.
-        resolved = eps**0.8 * norm(solution) * norm(times(along)) <= size**2
-        return solution + b - along + jnp.where(solved & resolved, 0, jnp.nan)
+    random = np.random.default_rng(0).normal(size=x.size).astype(x.dtype)
+    size = norm(times(random)) / norm(random) + jnp.finfo(x.dtype).tiny
 
-    return divide
+    def divide(b: Array) -> Array:
+        solution, _ = jax.scipy.sparse.linalg.cg(times, b, tol=eps**0.7, maxiter=10_000)
+        solved = norm(times(solution) - b) <= eps**0.5 * norm(b)
+        # A flat direction shows as a solution far larger than any curvature can explain.
+        resolved = eps**0.8 * size * norm(solution) <= norm(b)
+        return solution + jnp.where(solved & resolved, 0, jnp.nan)
+
+    return divide, size
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
