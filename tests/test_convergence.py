@@ -96,8 +96,55 @@ def test_an_objective_that_is_flat_far_from_its_optimum():
     assert_allclose(fit.runs.value, 1, rtol=1e-10)
 
 
+def test_newton_follows_a_curved_valley_in_long_steps():
+    fit = jm.minimize(penalised, jm.Sphere(3), args=(1e10,), starts=20, solver="newton")
+    assert fit.runs.converged.all()
+    assert fit.runs.steps.mean() < 100
+
+
+def quartic(x):
+    return x[1] ** 4 + x[2] ** 2 + x[3] ** 2
+
+
+def test_a_run_on_the_floor_does_not_vouch_for_one_beside_it():
+    fit = jm.minimize(quartic, SPHERE, starts=[[1, 0, 0, 0], [1, 1e-4, 0, 0]])
+    assert fit.runs.converged.all()
+    assert fit.runs.value[1] < 3e-6**4 + 1e-20
+
+
+@pytest.mark.parametrize("starts", [[1, 0], [1, 0.1], 20])
+def test_an_inflection_is_no_optimum(starts):
+    for sign in (1.0, -1.0):
+        fit = jm.minimize(lambda x, s: s * x[1] ** 3, jm.Sphere(2), args=(sign,), starts=starts)
+        assert_one_optimum(fit)
+        assert_allclose(fit.x, [0, -sign], atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-6}, {"rtol": 2e-2}, {"atol": 0.1}], ids=str)
+@pytest.mark.parametrize("axis", [1, 3])
+def test_a_loose_tolerance_does_not_keep_a_run_on_a_saddle(axis, options):
+    fit = least_axis(np.diag([1, 1.05, 3, 1e3]), starts=np.eye(4)[axis], **options)
+    assert (fit.value, fit.optima[0].kind) == (pytest.approx(1, abs=1e-3), "strict")
+
+
+def test_an_objective_that_computes_in_float32_has_no_phantom_optima():
+    S = np.float32(TURN * [1, 2, 3, 4] @ TURN.T)
+    fit = jm.minimize(
+        lambda x: quadratic(x.astype(np.float32), S), SPHERE, solver="lbfgs", max_steps=99
+    )
+    assert fit.optima_found == 1
+
+
+def test_each_matrix_of_a_stack_has_its_own_unit():
+    A = jm.datasets.harman8().values
+    units = np.array([1, 1e-6, 1e6])[:, None, None]
+    fits = jm.rotate_many(units * A, dtype="float32", starts=4)
+    assert fits.runs.converged.all()
+    assert_allclose(fits.loadings / units, [jm.rotate(A).loadings] * 3, atol=1e-3)
+
+
 def test_a_quartic_minimum_is_followed_to_its_floor():
-    fit = jm.minimize(lambda x: x[1] ** 4 + x[2] ** 2 + x[3] ** 2, SPHERE, starts=12)
+    fit = jm.minimize(quartic, SPHERE, starts=12)
     assert_one_optimum(fit, "flat")
     assert fit.runs.value.max() < 3e-6**4 + 1e-6**2
     assert distance(fit.x, np.eye(4)[0]) < 3e-6
@@ -172,9 +219,8 @@ def test_a_named_solver_goes_on_until_it_is_near():
 
 def test_explicit_tolerances_bound_the_gradient_and_nothing_else():
     S = np.diag([1, 1.5, 1e6, 1e12])
-    loose = least_axis(S, rtol=1e-8, history=True)
-    assert loose.runs.converged.all()
-    assert loose.runs.value.max() > 1.01
+    loose = least_axis(S, rtol=1e-8, starts=[1, 0.1, 0, 0])
+    assert (loose.converged, loose.runs.steps[0]) == (True, 0)
     for options in ({"rtol": 0, "atol": 1e-2}, {"atol": 1e-2}):
         fit = least_axis(np.diag([1.0, 2, 3, 4]), history=True, **options)
         assert (np.nansum(fit.history.stationarity <= 1e-2, axis=1) == 1).all()
@@ -227,6 +273,61 @@ def test_a_steep_criterion_keeps_the_order_of_its_factors():
         )
 
     assert_allclose(jm.rotate(A, criterion).loadings, wanted, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:your function gives")
+def test_cancellation_in_a_criterion_does_not_split_an_optimum():
+    def quartimin(L):
+        return jnp.sum(jnp.sum(L**2, axis=1) ** 2) - jnp.sum(L**4)
+
+    A = jm.datasets.harman24().values * np.r_[3e3, np.ones(23)][:, None]
+    fit = jm.rotate(A, quartimin, starts=30)
+    best = np.stack([o.loadings.ravel() for o in fit.optima])
+    assert np.sum(np.abs(best[:, None] - best).max(axis=-1) < 1e-3) == len(best)
+
+
+@pytest.mark.parametrize("criterion", ["least-squares", "log-det"])
+def test_sweeps_find_the_axes_of_variables_in_very_different_units(criterion):
+    # The matrices share their axes, which mix only variables of like size.
+    rng = np.random.default_rng(1)
+    sizes = np.array([1e6, 1e3, 1e-3, 1e-3, 1e-3])
+    mixing = np.minimum(sizes[:, None] / sizes, sizes / sizes[:, None]) ** 0.5
+    axes = np.linalg.qr(np.eye(5) + mixing * rng.normal(size=(5, 5)))[0]
+    matrices = axes * (sizes * rng.uniform(1, 3, (3, 1, 5))) @ axes.T
+    fit = jm.joint_diagonalize(matrices, criterion=criterion, starts=rng.normal(size=(12, 5, 5)))
+    assert (fit.optima_found, fit.optima[0].share) == (1, 1)
+    assert_allclose(np.abs(axes.T @ fit.basis).max(axis=1), 1, atol=1e-11)
+
+
+def test_sweeps_between_tied_axes_end_as_a_flat_optimum():
+    axes = np.linalg.qr(np.random.default_rng(2).normal(size=(5, 5)))[0]
+    diagonals = np.array([[1, 1, 1, 2, 3], [4, 4, 4, 1, 2], [2, 2, 2, 5, 1]])
+    fit = jm.joint_diagonalize(axes * diagonals[:, None] @ axes.T, starts=12)
+    assert fit.runs.converged.all()
+    assert fit.runs.steps.max() <= 100
+    assert {o.kind for o in fit.optima} == {"flat"}
+
+
+def test_lbfgs_takes_the_steps_of_its_dense_form():
+    S, x = TURN * [1, 1.1, 1.3, 4] @ TURN.T, TURN @ [1, 0.3, 0.2, 0]
+    with pytest.warns(jm.ConvergenceWarning):
+        fits = [least_axis(S, starts=x, solver="lbfgs", max_steps=n, rtol=0) for n in range(4)]
+    points = np.stack([fit.x for fit in fits])
+    tangents = 2 * (points @ S - points * [[fit.value] for fit in fits])
+    s, y = np.diff(points, axis=0)[:2], np.diff(tangents, axis=0)[:2]
+    inverse = np.eye(4) * (s[1] @ y[1]) / (y[1] @ y[1])
+    for s_i, y_i in zip(s, y, strict=True):
+        V = np.eye(4) - np.outer(y_i, s_i) / (s_i @ y_i)
+        inverse = V.T @ inverse @ V + np.outer(s_i, s_i) / (s_i @ y_i)
+    after = points[2] - (np.eye(4) - np.outer(points[2], points[2])) @ inverse @ tangents[2]
+    assert_allclose(points[3], after / np.linalg.norm(after), atol=1e-12)
+
+
+def test_mixed_precision_does_not_merge_what_float32_cannot_tell_apart():
+    A = np.kron(np.diag([300, 1, 1]), np.ones((2, 1))) @ np.linalg.qr(TURN[:3, :3])[0]
+    fit = jm.rotate(A, "quartimax", dtype="mixed", starts=20)
+    assert_one_optimum(fit)
+    assert len(set(fit.runs.stationarity)) > 1
 
 
 def test_mixed_precision_gets_the_same_verdict():

@@ -96,14 +96,33 @@ def test_the_derivative_is_right_or_nan_but_never_a_wrong_zero(x64):
             assert status == jm.Status.CONVERGED
             chex.assert_trees_all_close(x, np.eye(3)[0], atol=1e-6 if x64 else 1e-3)
             chex.assert_trees_all_close(dx[1:], np.array([-1, 1 / (1 - largest)]), rtol=1e-3)
-        for unit in (1e-12, 1e12):
+        for unit in (1e-20, 1e20):
             _, (dx, _), _ = solved(unit * np.diag([1.0, 2, 3]), unit * E, start)
             chex.assert_trees_all_close(dx, np.array([0, -1, -0.5]), atol=1e-4)
+        # Variables in different units, whose small eigenvalues float32 may not resolve.
+        R = np.array([[1, 0.3, 0.2], [0.3, 1, 0.1], [0.2, 0.1, 1]])
+        for unit in (30, 3e3, 1e4, 1e5):
+            units = np.outer([1, 1.5, unit], [1, 1.5, unit])
+            (x, _), (dx, _), _ = solved(R * units, E * units, start)
+            values, V = np.linalg.eigh(np.linalg.inv(R) / units)
+            others, v = V[:, :2], V[:, 2] * np.sign(V[0, 2])
+            right = others @ (others.T @ (E * units) @ v / (1 / values[2] - 1 / values[:2]))
+            assert np.allclose(dx, right, atol=2e-3) or (
+                np.isnan(dx).all() and unit > 30 and not x64
+            )
         # A double eigenvalue that the change splits: x jumps, and has no derivative.
         (x, _), (dx, slope), status = solved(np.diag([1.0, 1, 3]), E, start)
         assert status == jm.Status.CONVERGED
         assert np.isnan(dx).all()
         assert slope == pytest.approx(float(x @ E @ x), rel=1e-5)
+
+
+def test_a_minimum_without_curvature_has_no_derivative():
+    def x(a):
+        objective = lambda x: (x[1] - a) ** 4 + (x[2] - a) ** 2  # noqa: E731
+        return jm.solve(objective, jm.Sphere(3), np.ones(3), solver="lbfgs", rtol=1e-14).x
+
+    assert np.isnan(jax.jit(jax.jacfwd(x))(0.3)).all()
 
 
 def test_second_derivatives_and_the_least_motion_under_a_symmetry():

@@ -83,7 +83,9 @@ def solve(
         explicit, data = jax.closure_convert(value, start)
         with usual_rules():
             start, frozen_data = lax.stop_gradient((start, tuple(data)))
-            frozen = calibrated(Problem(manifold, 1.0, 1.0, Partial(explicit), frozen_data))
+            frozen = Problem(manifold, 1.0, 1.0, Partial(explicit), frozen_data)
+            frozen = calibrated(frozen, rescale=chosen._scale_free)
+            stopping = dataclasses.replace(stopping, atol=stopping.atol * frozen._sign)
             start = manifold.project(start)
             end = run_to_verdict(chosen, frozen, stopping, start, rescue=solver is None)
             x = stationary_point(dataclasses.replace(frozen, _data=tuple(data)), end.x)

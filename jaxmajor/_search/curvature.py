@@ -90,13 +90,13 @@ def _examined(hessians: Hessians, x: Any, case: int, scale: float, ends: _Extrem
         def probe(points: Any, directions: Any, exact: bool = exact) -> Derivatives:
             return hessians.differentiate(points, np.full(len(points), case), directions, exact)
 
-        distance, model, curved = examine(probe, project, x, scale)
+        distance, _, model, curved = examine(probe, project, x, scale)
         if model.finite and np.isfinite(ends.largest):
             break
     real = model.curvatures[curved & model.finite]
     least = np.abs(real).min() if len(real) else 0.0
     shape = Shape.SADDLE if (real < 0).any() else Shape.STRICT if curved.all() else Shape.FLAT
-    if ends.v <= 8 * np.finfo(x.dtype).eps * model.gradient_norm and not model.finite:
+    if not model.finite and ends.v <= 8 * np.finfo(x.dtype).eps * model.gradient_norm < np.inf:
         distance = 0.0
     # At a perfect fit the values are a few discrete rounding errors, which sampling can miss.
     error = model.value_error + 64 * np.finfo(x.dtype).eps * min(least, scale)

@@ -45,7 +45,7 @@ def join(batches: list[Batch]) -> Batch:
 class Job(NamedTuple):
     shared: Shared
     cases: tuple[Floats, ...]
-    """For a stack of problems, the scale and the data of each."""
+    """For a stack of problems, the scale, the sign and the data of each."""
     starts: Starts
     stepwise: bool = False
     """Whether to report the runs in flight too, after every block."""

@@ -30,7 +30,9 @@ class Engine:
         """The programs for `solver` begin to compile. Any other solver's wait until needed."""
         self.precision, self.eps = precision, float(np.finfo(precision).eps)
         self.manifold = task.manifold
-        self._task, self._options, self._solver, self._unit = task, options, solver, 1.0
+        self._task, self._options, self._solver = task, options, solver
+        self._units: Floats = np.ones(task.case_count)
+        """For each case, what the objective is divided by on the device."""
         self.scales: Floats = np.ones(task.case_count)
         """For each case, v at a typical random point."""
         self._loops: dict[int, tuple[Any, Dispatcher]] = {}
@@ -39,7 +41,7 @@ class Engine:
             self._problem = prepare(problem, plain=options.plain)
             self._cases = prepare(task.cases)
             self._first = own_problem(self._problem, tuple(a[0, ...] for a in self._scaled()[1]))
-            self._footprint = layout.footprint(None, self._first)
+            self._footprint, self.narrowed = layout.survey(None, self._first)
         self.lanes = self._loop(solver)[1].lanes
         device = layout.local_device(options.devices)
         self._hessians = Hessians(*self._scaled(), self._footprint, device)
@@ -52,11 +54,12 @@ class Engine:
         if given is not None and not np.isfinite(found.value).any():
             points = numbered_starts(self._task, 0, min(len(fixed), len(given)), given, 0)
             found = self.evaluate(points)
-        size = _finite_medians(np.abs(found.value)[None])[0]
-        extreme = size > 0 and abs(np.log2(size)) > np.finfo(self.precision).maxexp / 8
-        if extreme and self._loop(self._solver)[0]._scale_free:
+        sizes = _finite_medians(np.abs(found.value).reshape(-1, self._task.case_count).T)
+        exponents = np.frexp(sizes)[1]
+        extreme = np.abs(exponents) > np.finfo(self.precision).maxexp / 8
+        if extreme.any() and self._loop(self._solver)[0]._scale_free:
             # Squared gradients would leave the range of floats. A power of two is exact.
-            self._unit = 2.0 ** np.round(np.log2(size))
+            self._units = np.where(extreme, 2.0**exponents, 1)
             found = self.evaluate(points)
         self.scales = _finite_medians(found.stationarity.reshape(-1, self._task.case_count).T)
         self._hessians.problem, self._hessians.cases = self._scaled()
@@ -66,11 +69,14 @@ class Engine:
     ) -> Iterator[Batch]:
         prepared, dispatcher = self._loop(solver)
         if starts.threshold is not None:
-            starts = starts._replace(threshold=starts.threshold / self._unit)
+            starts = starts._replace(threshold=starts.threshold / self._units[starts.case])
         job = self._job(prepared, starts, limits)._replace(stepwise=stepwise)
         for batch in dispatcher.run(job):
-            scaled = ("value", "stationarity", "latest")
-            yield batch._replace(**{name: getattr(batch, name) * self._unit for name in scaled})
+            unit = self._units[starts.case[batch.number]]
+            value, v, latest = batch.value, batch.stationarity, batch.latest
+            yield batch._replace(
+                value=value * unit, stationarity=v * unit, latest=latest * unit[:, None]
+            )
 
     def evaluate(self, starts: Starts) -> Batch:
         """The value and stationarity at the starts themselves, in their order."""
@@ -81,9 +87,10 @@ class Engine:
         """See `curvature.find`."""
         if not len(x):
             return np.zeros(0, curvature.FINDINGS)
-        findings = curvature.find(self._hessians, x, case, self.scales[case] / self._unit, near)
-        findings["curvature"] *= self._unit
-        findings["value_error"] *= self._unit
+        unit = self._units[case]
+        findings = curvature.find(self._hessians, x, case, self.scales[case] / unit, near)
+        findings["curvature"] *= unit
+        findings["value_error"] *= unit
         return findings
 
     def generous_value_error(self, runs: Any) -> Floats:
@@ -92,7 +99,9 @@ class Engine:
         with np.errstate(all="ignore"):
             distance = np.fmin(500 * v / scale, 1)
         return np.asarray(
-            v * distance + 5e-10 * scale + 32 * self.eps * (abs(runs["value"]) + scale)
+            v * distance
+            + 5e-10 * scale
+            + 32 * max(self.eps, self.narrowed) * (abs(runs["value"]) + scale)
         )
 
     def _loop(self, solver: Any) -> tuple[Any, Dispatcher]:
@@ -119,10 +128,10 @@ class Engine:
 
     def _scaled(self) -> tuple[Problem, tuple[Floats, ...]]:
         """The problem and its cases, with the objective in our own unit."""
-        sign = np.asarray(self._problem._sign / self._unit, self.precision)
-        scales = (self.scales / self._unit).astype(self.precision)
-        problem = dataclasses.replace(self._problem, scale=scales[0, ...], _sign=sign)
-        return problem, (scales, *self._cases) if self._cases else ()
+        signs = (self._task.sign / self._units).astype(self.precision)
+        scales = (self.scales / self._units).astype(self.precision)
+        problem = dataclasses.replace(self._problem, scale=scales[0, ...], _sign=signs[0, ...])
+        return problem, (scales, signs, *self._cases) if self._cases else ()
 
     def _job(self, solver: Any, starts: Starts, limits: Limits) -> Job:
         floor, distance = np.array([limits.floor, limits.distance], self.precision)

@@ -20,8 +20,10 @@ _LONGEST_STEP = 1e-2
 class Examination(NamedTuple):
     distance: Any
     """In the directions whose slope is more than rounding error."""
+    x: Any
+    """The point that one Newton step reaches."""
     model: Quadratic
-    """At the point that one Newton step reaches."""
+    """At that point."""
     curved: Any
     """For each direction of the model, whether its curvature is real. Rounding error, or the
     remaining distance, makes curvatures too, but those change from one point to the next."""
@@ -38,10 +40,12 @@ def examine(probe: Probe, project: Callable[[Any], Any], x: Any, scale: Any) -> 
     before = local_model(probe, x)
     x, moved = stepped(x, before)
     model = local_model(probe, x)
-    x, _ = stepped(x, model)
-    again = hessian(probe(jittered(x)[1:], xp.eye(len(x), dtype=x.dtype)))
+    onward, _ = stepped(x, model)
+    again = hessian(probe(jittered(onward)[1:], xp.eye(len(x), dtype=x.dtype)))
     curvatures = xp.sum(model.directions * (again @ model.directions), axis=1)
     drift, sizes = xp.abs(curvatures - model.curvatures).max(axis=0), xp.abs(model.curvatures)
+    curved = (drift < sizes / 5) & (sizes > eps**1.25 * sizes.max())
+    remaining = newton_steps(model)
 
     # Beside a pole or a cusp Newton's step is tiny too. But there the gradient is large, and
     # the steps do not lower it, or it or the curvature changes wildly from point to point.
@@ -49,11 +53,11 @@ def examine(probe: Probe, project: Callable[[Any], Any], x: Any, scale: Any) -> 
     gentle = is_gentle(v, scale, model.gradient_norm, float(eps))
     rounding = 1e3 * eps * sizes.max()
     falls = (v_after <= v / 100 + rounding) & (model.slope_errors.max() <= 10 * rounding)
-    smooth = gentle | (falls & (drift.max() <= sizes.max() / 100))
-    distance = moved + xp.linalg.norm(newton_steps(model))
+    steady = (drift.max() <= sizes.max() / 100) & (curved | (remaining == 0)).all()
+    smooth = gentle | (falls & steady)
+    distance = moved + xp.linalg.norm(remaining)
     sound = smooth & before.finite & model.finite
-    curved = (drift < sizes / 5) & (sizes > eps**1.25 * sizes.max())
-    return Examination(xp.where(sound, distance, xp.inf), model, curved)
+    return Examination(xp.where(sound, distance, xp.inf), x, model, curved)
 
 
 def is_gentle(v: Any, scale: Any, gradient_norm: Any, eps: float) -> Any:

@@ -1,22 +1,24 @@
 """Taking runs from their starts to a verdict: pausing, judging, continuing and nudging them."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmajor._base.types import Floats, Ints
+from jaxmajor._search import grouping
 from jaxmajor._search.curvature import Shape
 from jaxmajor._search.dispatch import Batch, join
 from jaxmajor._search.engine import Engine
-from jaxmajor._search.judging import is_suspect, judge
+from jaxmajor._search.judging import judge
 from jaxmajor._search.run import Status
 from jaxmajor._search.starts import Starts, nearest_points, starts_at
-from jaxmajor._search.stopping import Stopping
+from jaxmajor._search.stopping import DEFAULT_RTOL, Stopping
 from jaxmajor.solvers._newton import Newton
 from jaxmajor.solvers._sweeps import Sweeping
 
-_NUDGES, _NUDGE_LENGTH = 6, 0.01
+_NUDGES, _NUDGE_LENGTH = 8, 0.01
 _FIRST_SWEEPS = 100
 """Between tied axes the angles never shrink, so after this many sweeps the Hessian is asked."""
 
@@ -68,19 +70,27 @@ class Finisher:
 
     def begin(self, starts: Starts, numbers: Ints) -> Iterator[Any]:
         """Tables of runs, as they reach their first pause."""
-        return self._run(self._stages[0], starts, numbers, None, self._trail)
+        stage = self._stages[0]
+        threshold = self._usual_threshold(stage, starts.case)
+        return self._run(stage, starts, numbers, threshold, self._trail)
 
     def finish(self, runs: Any) -> Any:
         """The runs that `begin` gave, at their ends."""
         runs = self._settled(runs, self._trail)
-        for attempt in range(_NUDGES):
-            stuck = (runs["status"] == Status.CONVERGED) & is_suspect(runs)
-            # A flat point is tried on either side. A saddle may lead to another.
-            stuck &= (runs["shape"] == Shape.SADDLE) | (attempt < 2)
-            rows = np.flatnonzero(stuck & (runs["steps"] < self._stopping.max_steps))
-            if not len(rows):
+        # A flat point may be an inflection. One run tries either side for all of its value.
+        labels = grouping.split(runs["case"], runs["value"], runs["value_error"])
+        doubtful, tries = np.zeros(len(runs), bool), np.zeros(len(runs), int)
+        flat = np.flatnonzero(runs["shape"] == Shape.FLAT)
+        doubtful[flat[np.unique(labels[flat], return_index=True)[1]]] = True
+        for _ in range(_NUDGES):
+            suspect = (runs["shape"] == Shape.FLAT) & doubtful & (tries < 2)
+            suspect |= runs["shape"] == Shape.SADDLE
+            able = (runs["status"] == Status.CONVERGED) & (runs["steps"] < self.max_steps)
+            if not (rows := np.flatnonzero(suspect & able)).size:
                 break
-            runs[rows] = self._nudged(runs[rows], attempt)
+            runs[rows], better = self._nudged(runs[rows], tries[rows])
+            doubtful |= np.isin(labels, labels[rows[better]])
+            tries[rows] = np.where(better, 0, tries[rows] + 1)
         return runs
 
     def resume(self, runs: Any) -> Any:
@@ -112,33 +122,46 @@ class Finisher:
     def _continued(self, stage: Stage, runs: Any, trail: list[Batch] | None) -> Any:
         stopping = self._stopping
         starts = starts_at(runs["x"], runs["case"], runs["steps"])
-        tighter = stopping.tightened(runs["stationarity"], runs["distance"])
-        threshold = tighter if stopping.distance else None
-        after = _in_order(self._run(stage, starts, runs["number"], threshold, trail), runs)
+        tighten = bool(stopping.distance) and not self._goes_by_steps(stage)
+        threshold = (
+            stopping.tightened(runs["stationarity"], runs["distance"])
+            if tighten
+            else self._usual_threshold(stage, runs["case"])
+        )
+        paused = self._run(stage, starts, runs["number"], threshold, trail, floor=not tighten)
+        after = _in_order(paused, runs)
         # Without this, a run that the loop and the Hessian disagree on would never end.
         after["status"][after["steps"] == runs["steps"]] = Status.STALLED
         return after
 
-    def _restarted(self, runs: Any, x: Floats, trail: list[Batch] | None) -> Any:
+    def _restarted(
+        self, runs: Any, x: Floats, trail: list[Batch] | None, ceiling: Any = np.inf
+    ) -> Any:
+        stage = self._stages[0]
         starts = starts_at(nearest_points(self.engine.manifold, x), runs["case"], runs["steps"])
-        return _in_order(self._run(self._stages[0], starts, runs["number"], None, trail), runs)
+        threshold = np.minimum(self._usual_threshold(stage, runs["case"]), ceiling)
+        return _in_order(self._run(stage, starts, runs["number"], threshold, trail), runs)
+
+    def _goes_by_steps(self, stage: Stage) -> bool:
+        """Whether the solver itself can tell when it is near, whatever the gradient."""
+        return bool(self._stopping.distance) and isinstance(stage.solver, Newton | Sweeping)
+
+    def _usual_threshold(self, stage: Stage, case: Ints) -> Floats:
+        scale = self.engine.scales[case]
+        return self._stopping.threshold(0 * scale if self._goes_by_steps(stage) else scale)
 
     def _run(
         self,
         stage: Stage,
         starts: Starts,
         numbers: Ints,
-        threshold: Floats | None,
+        threshold: Floats,
         trail: list[Batch] | None,
+        *,
+        floor: bool = True,
     ) -> Iterator[Any]:
-        """Runs pause at their own threshold, or the usual one, or when their steps become tiny."""
         stopping, engine = self._stopping, self.engine
-        usual = threshold is None
-        if stopping.distance and isinstance(stage.solver, Newton | Sweeping):
-            threshold, usual = np.full(len(numbers), stopping.atol), False
-        elif threshold is None:
-            threshold = stopping.threshold(engine.scales[starts.case])
-        limits = stopping.limits(stage.last_step, floor=usual)
+        limits = stopping.limits(stage.last_step, floor=floor and not self._goes_by_steps(stage))
         starts = starts._replace(threshold=threshold)
         for batch in engine.run(stage.solver, starts, limits, stepwise=trail is not None):
             case, batch = starts.case[batch.number], batch._replace(number=numbers[batch.number])
@@ -158,7 +181,8 @@ class Finisher:
             hopeful = (status != Status.OUT_OF_STEPS) | (v <= 1e-3 * (scale + abs(runs["value"])))
             wanted = sound & ~proven & hopeful
         else:
-            swept, proven, wanted = np.zeros_like(paused), paused, np.zeros_like(paused)
+            swept = wanted = np.zeros_like(paused)
+            proven = paused | (sound & (v <= stopping.threshold(scale)))
 
         rows = np.flatnonzero(proven | wanted)
         runs["distance"], runs["value_error"], runs["curvature"] = np.inf, np.nan, 0
@@ -182,26 +206,37 @@ class Finisher:
             runs["distance"] = np.where(guessed, guess, runs["distance"])
             known = np.isfinite(runs["value_error"]) & ~guessed
             measured = runs["value_error"] + v * np.fmin(runs["distance"], 1)
+        measured += 32 * self.engine.narrowed * (np.abs(runs["value"]) + runs["curvature"])
         runs["value_error"] = np.where(known, measured, self.engine.generous_value_error(runs))
 
-    def _nudged(self, runs: Any, attempt: int) -> Any:
-        """Each run, or what became of it after a nudge if that is better."""
-        direction = np.random.default_rng(attempt // 2).normal(size=runs["x"].shape[1:])
-        nudge = (-1) ** attempt * _NUDGE_LENGTH * direction / np.linalg.norm(direction)
+    def _nudged(self, runs: Any, tries: Ints) -> tuple[Any, Any]:
+        """Each run, or what became of it after a nudge if that is better, and which it is."""
+        shape, saddle = runs["x"].shape[1:], runs["shape"] == Shape.SADDLE
+        ways = np.random.default_rng(0).normal(size=(_NUDGES // 2, 1, math.prod(shape)))
+        ways *= _NUDGE_LENGTH / np.linalg.norm(ways, axis=-1, keepdims=True)
+        nudges = (ways * [[1], [-1]]).reshape(-1, *shape)[tries]
+        # Under a loose tolerance the nudged run would stop at once.
+        ceiling = DEFAULT_RTOL[self.engine.precision] * self.engine.scales[runs["case"]]
+        bent = saddle & (runs["curvature"] > 0)
+        ceiling[bent] = np.minimum(ceiling, 1e-3 * _NUDGE_LENGTH * runs["curvature"])[bent]
         trail: list[Batch] | None = None if self._trail is None else []
-        after = self._settled(self._restarted(runs, runs["x"] + nudge, trail), trail)
+        after = self._restarted(runs, runs["x"] + nudges, trail, ceiling)
+        promising = saddle | (after["value"] < runs["value"] - runs["value_error"])
+        after[promising] = self._settled(after[promising], trail)
+
         converged = after["status"] == Status.CONVERGED
         margin = runs["value_error"] + np.where(converged, after["value_error"], 0)
         # In units that hide the gain, a minimum is still better than a saddle of equal value.
-        freed = converged & (runs["shape"] == Shape.SADDLE) & (after["shape"] == Shape.STRICT)
-        better = after["value"] < runs["value"] + np.where(freed, margin, -margin)
+        freed = converged & saddle & (after["shape"] == Shape.STRICT)
+        better = promising & (after["value"] < runs["value"] + np.where(freed, margin, -margin))
         # A "saddle" that draws the run back has a kink, which its Hessian cannot see.
-        runs["shape"][~better & converged & (runs["shape"] == Shape.SADDLE)] = Shape.UNCHECKED
+        moved = np.linalg.norm((after["x"] - runs["x"]).reshape(len(runs), -1), axis=1)
+        runs["shape"][saddle & ~better & (moved < _NUDGE_LENGTH / 100)] = Shape.UNCHECKED
         if self._trail is not None and trail:
             steps = join(trail)
             self._trail.append(steps.take(np.isin(steps.number, runs["number"][better])))
         runs[better] = after[better]
-        return runs
+        return runs, better
 
 
 def _in_order(tables: Iterator[Any], like: Any) -> Any:

@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from jaxmajor._base.compiling import usual_rules
 from jaxmajor._base.types import PyTree
-from jaxmajor._manifolds.linalg import norm
+from jaxmajor._manifolds.linalg import norm, repeat
+from jaxmajor._search.examining import Examination
 from jaxmajor._search.single import examined
 from jaxmajor.solvers._derivatives import differentiate
 from jaxmajor.solvers._protocol import Problem
@@ -62,26 +63,61 @@ def _tangent_gradient(problem: Problem, x: Array) -> Array:
 def _dense_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
     """Division of a tangent vector by H, and H's size.
 
-    There is no motion along flat directions that no change of the data can tilt. Along any
-    other direction without a curvature that the precision can resolve, the derivative is
-    unknown, and the answer is NaN if it depends on that direction.
+    There is no motion along a flat valley that no change of the data can tilt. Along any other
+    direction without a curvature that the precision can resolve, the derivative is unknown,
+    and the answer is NaN.
     """
-    _, model, curved = examined(problem, x)
-    U, sizes = model.directions, jnp.abs(model.curvatures)
-    # How far rounding may have turned a flat axis towards the curved ones.
-    spread = sizes.max() / jnp.min(sizes, where=curved, initial=jnp.inf)
-    leak = jnp.clip(100 * jnp.finfo(x.dtype).eps * spread, jnp.finfo(x.dtype).eps ** 0.6, 1e-3)
+    found, eps = examined(problem, x), jnp.finfo(x.dtype).eps
+    U, curvatures, curved = found.model.directions, found.model.curvatures, found.curved
+    least = jnp.min(jnp.abs(curvatures), where=curved, initial=jnp.inf)
+    largest = jnp.abs(curvatures).max()
     weights = np.random.default_rng(0).normal(size=x.size).astype(x.dtype)
-    tilts = _tilts(problem, x, jnp.stack([U @ jnp.where(curved, 0, weights), U @ weights]))
+    flat = U @ jnp.where(curved, 0, weights)
+
+    def by_model(b: Array) -> Array:
+        return U @ jnp.where(curved, b @ U / curvatures, 0)
+
+    # How far rounding may have turned a flat axis towards the curved ones.
+    leak = jnp.minimum(100 * eps * largest / least, 1e-3)
+    tilts = _tilts(problem, found.x.reshape(x.shape), jnp.stack([flat, U @ weights]))
     symmetric = tilts[0] <= leak * tilts[1]
+    sound = found.model.finite & (
+        curved.all() | _is_a_valley(problem, found, flat, by_model, least)
+    )
 
     def divide(b: Array) -> Array:
-        parts = b @ U
-        known = symmetric | (norm(jnp.where(curved, 0, parts)) <= leak * norm(parts))
-        solution = U @ jnp.where(curved, parts / model.curvatures, 0)
-        return solution + jnp.where(known & model.finite, 0, jnp.nan)
+        # A curvature counts as real even if it is a fifth off, so the solution is refined.
+        def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            change = by_model(b - differentiate(problem, x, pair[0][None]).products[0])
+            return pair[0] + change, change
 
-    return divide, sizes.max()
+        solution, change = repeat(6, refine, (by_model(b), b))
+        offset = leak + 10 * norm(found.x - x.ravel())
+        level = symmetric | (norm(jnp.where(curved, 0, b @ U)) <= offset * norm(b))
+        settled = norm(change) <= 1e-2 * norm(solution) + 100 * eps * norm(b) / largest
+        return solution + jnp.where(sound & level & settled, 0, jnp.nan)
+
+    return divide, largest
+
+
+def _is_a_valley(
+    problem: Problem, found: Examination, flat: Array, by_model: _Linear, least: Array
+) -> Array:
+    """Whether the point is still stationary after a step along the flat directions.
+
+    If it is not, the optimum is isolated, with a curvature that is zero or lost in rounding.
+    """
+    eps, shape = jnp.finfo(flat.dtype).eps, problem.manifold.shape
+    noise = 30 * (found.model.slope_errors + 10 * eps * least)
+
+    def back_to_the_floor(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        there = problem.manifold.project(carry[0].reshape(shape))
+        g = _tangent_gradient(problem, there)
+        level = (found.curved | (jnp.abs(g @ found.model.directions) <= noise)).all()
+        return there.ravel() - by_model(g), carry[1] | level
+
+    start = found.x + eps ** (1 / 8) * flat / (norm(flat) + eps)
+    return repeat(10, back_to_the_floor, (start, jnp.asarray(False)))[1]
 
 
 def _tilts(problem: Problem, x: Array, directions: Array) -> Array:
@@ -104,7 +140,7 @@ def _iterated_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
     def times(v: Array) -> Array:
         return differentiate(problem, x, v[None]).products[0]
 
-    random = np.random.default_rng(0).normal(size=x.size).astype(x.dtype)
+    random = jnp.asarray(np.random.default_rng(0).normal(size=x.size), x.dtype)
     size = norm(times(random)) / norm(random) + jnp.finfo(x.dtype).tiny
 
     def divide(b: Array) -> Array:

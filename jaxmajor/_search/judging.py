@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmajor._base.types import Bools, Ints
 from jaxmajor._search import grouping
-from jaxmajor._search.curvature import FINDINGS, Shape
+from jaxmajor._search.curvature import FINDINGS
 from jaxmajor._search.engine import Engine
 
 
@@ -54,9 +54,3 @@ def judge(engine: Engine, runs: Any, tolerance: float, wanted: Bools, most: int)
     rest = rest[wanted[rest] | (grouping.ranks(case[rest]) < most)]
     findings[rest] = look_at(rest)
     return findings
-
-
-def is_suspect(runs: Any) -> Bools:
-    """At a saddle, or at a flat point without having moved: perhaps a saddle of higher order."""
-    unmoved = (runs["shape"] == Shape.FLAT) & (runs["steps"] == 0)
-    return np.asarray((runs["shape"] == Shape.SADDLE) | unmoved)

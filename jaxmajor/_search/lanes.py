@@ -33,7 +33,7 @@ class Queue(NamedTuple):
     """Starts along the first axis."""
 
     case: tuple[Any, ...]
-    """In a stack of problems, each start's own scale and data. Otherwise empty."""
+    """In a stack of problems, each start's own scale, sign and data. Otherwise empty."""
     x: Any
     steps: Any
     """Those that a continued run has already taken."""
@@ -109,8 +109,8 @@ def one_lane(shared: Shared, case: tuple[Any, ...], x: Array) -> Lanes:
 def own_problem(problem: Problem, case: tuple[Any, ...]) -> Problem:
     if not case:
         return problem
-    scale, *data = case
-    return dataclasses.replace(problem, scale=scale, _data=(*problem._data, *data))
+    scale, sign, *data = case
+    return dataclasses.replace(problem, scale=scale, _sign=sign, _data=(*problem._data, *data))
 
 
 def _load(lanes: Lanes, queue: Queue, rows: Array, filled: Array) -> Lanes:

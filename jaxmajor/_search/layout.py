@@ -5,9 +5,10 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -127,19 +128,35 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Survey(NamedTuple):
+    """Of the arrays that an objective computes from x."""
+
+    footprint: int
+    """The entries of the largest."""
+    narrowed: float
+    """The rounding unit of the narrowest type that it casts them down to, or 0."""
+
+
 @compiling.per_signature
-def footprint(_: None, problem: Problem) -> int:
-    """The entries of the largest array that the objective computes from x."""
+def survey(_: None, problem: Problem) -> Survey:
     x = jax.ShapeDtypeStruct(problem.manifold.shape, problem.scale.dtype)
     jaxpr = jax.make_jaxpr(lambda x, p: p._objective(x, *p._data))(x, problem).jaxpr
-    return max(x.size, *_sizes(jaxpr, jaxpr.invars[:1]), 1)
+    equations = list(_depending_on(jaxpr, jaxpr.invars[:1]))
+    sizes = (getattr(v.aval, "size", 0) for equation in equations for v in equation.outvars)
+    casts = [
+        e.params["new_dtype"]
+        for e in equations
+        if e.primitive.name == "convert_element_type" and e.invars[0].aval.dtype == x.dtype
+    ]
+    narrow = (t for t in casts if jnp.issubdtype(t, jnp.floating) and t.itemsize < x.dtype.itemsize)
+    return Survey(max(x.size, *sizes, 1), max((float(jnp.finfo(t).eps) for t in narrow), default=0))
 
 
-def _sizes(jaxpr: Jaxpr, sources: Any) -> Iterator[int]:
+def _depending_on(jaxpr: Jaxpr, sources: Any) -> Iterator[Any]:
     varying = set(map(id, sources))
     for equation in jaxpr.eqns:
         if not varying.isdisjoint(map(id, equation.invars)):
             varying.update(map(id, equation.outvars))
-            yield from (getattr(v.aval, "size", 0) for v in equation.outvars)
+            yield equation
             for inner in jaxprs_in_params(equation.params):
-                yield from _sizes(inner, inner.invars)
+                yield from _depending_on(inner, inner.invars)

@@ -45,7 +45,7 @@ def search_each(task: Task, options: SearchOptions, present: Callable[[list[Foun
     if fault:
         warn(
             f"{fault}, even with plain=True; check that it does not change from call to call, "
-            "jump at this point, or use a jitted helper whose globals have changed",
+            "jump, lose its digits to cancellation, or use a jitted helper whose globals changed",
             ConvergenceWarning,
         )
     warn_of_doubts(task, found, settled=campaign.settled)

@@ -28,15 +28,22 @@ class Pause(NamedTuple):
     distance: Array
 
 
-def calibrated(problem: Problem) -> Problem:
-    """The problem with its scale measured, as `Engine.calibrate` does, but under a trace."""
+def calibrated(problem: Problem, *, rescale: bool = True) -> Problem:
+    """The problem with its scale measured, as `Engine.calibrate` does, but under a trace.
 
-    def stationarity(x: Array) -> Array:
-        return problem.manifold.stationarity(x, problem.evaluate(x).gradient)
+    With `rescale` its objective is divided by a power of two, which is exact, so that squared
+    gradients stay within the range of floats.
+    """
+    points = jnp.asarray(probes(problem.manifold), float)
+    gradients = lax.stop_gradient(jax.vmap(problem.evaluate)(points).gradient)
 
-    v = lax.stop_gradient(jax.vmap(stationarity)(jnp.asarray(probes(problem.manifold), float)))
-    median = jnp.nanmedian(jnp.where(jnp.isfinite(v), v, jnp.nan))
-    return dataclasses.replace(problem, scale=jnp.nan_to_num(median, nan=1.0))
+    def typical(sizes: Array) -> Array:
+        return jnp.nan_to_num(jnp.nanmedian(jnp.where(jnp.isfinite(sizes), sizes, jnp.nan)), nan=1)
+
+    size = typical(jnp.abs(gradients).reshape(len(points), -1).max(axis=1))
+    factor = jnp.ldexp(jnp.ones_like(size), -jnp.frexp(size)[1] * rescale)
+    scale = typical(jax.vmap(problem.manifold.stationarity)(points, factor * gradients))
+    return dataclasses.replace(problem, scale=scale, _sign=factor * problem._sign)
 
 
 def run_to_verdict(
@@ -86,7 +93,7 @@ def _judged(problem: Problem, stopping: Stopping, now: Pause, stuck: Array) -> P
     paused = now.status == Status.CONVERGED
     verdicts = {
         Status.NOT_FINITE: now.status == Status.NOT_FINITE,
-        Status.CONVERGED: (distance <= stopping.distance) | (now.v <= stopping.atol),
+        Status.CONVERGED: (distance <= stopping.distance) | (now.v < stopping.atol),
         Status.STALLED: stuck,
         Status.OUT_OF_STEPS: paused,
     }
