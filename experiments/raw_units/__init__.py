@@ -1,0 +1,1 @@
+"""Every analysis on data in raw units, beside independent methods."""
