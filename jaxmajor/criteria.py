@@ -6,7 +6,6 @@ All are minimised, and scaled as in R's GPArotation. L has n rows (variables) an
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -173,9 +172,11 @@ def lp(L: Array, p: float = 1.0, epsilon: float = 1e-5) -> Array:
 
 def _overlap(s: Array, axis: int) -> Array:
     """The sum of products of two different entries along an axis, in both orders."""
-    if axis == s.ndim - 1:  # Factors are few, so this form, in which nothing cancels, is cheap.
-        return jnp.sum(s * (s @ (1 - np.eye(s.shape[axis], dtype=s.dtype))))
-    return jnp.sum(jnp.sum(s, axis=axis) ** 2) - jnp.sum(s**2)
+    total = jnp.sum(s, axis=axis, keepdims=True)
+    # In total^2 - sum(s^2), the square of a dominant entry would cancel and take the digits.
+    lesser = jnp.where(s > 0.75 * total, 0, s)
+    rest = jnp.sum(lesser, axis=axis, keepdims=True)
+    return jnp.sum(rest * (2 * total - rest)) - jnp.sum(lesser**2)
 
 
 def _entropy(x: Array) -> Array:

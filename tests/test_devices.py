@@ -56,7 +56,7 @@ def test_the_accelerator_layout_makes_the_same_runs(monkeypatch):
 def test_runs_do_not_depend_on_how_the_calls_are_cut(monkeypatch):
     usual = box_geomin(starts=700).runs
     monkeypatch.setattr("jaxmajor._search.dispatch._SECONDS_PER_SHIFT", 1e-9)
-    monkeypatch.setattr(layout, "_cores", lambda: 3)
+    monkeypatch.setattr(layout, "cores", lambda: 3)
     chex.assert_trees_all_equal(vars(box_geomin(starts=700).runs), vars(usual))
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-_ROUTINES = {"svd", "eigh", "eig", "qr", "geqrf", "cholesky", "lu", "triangular_solve"}
+ROUTINES = {"svd", "eigh", "eig", "qr", "geqrf", "cholesky", "lu", "triangular_solve"}
 _MOST_BATCHED_WORK = 2**12
 """Entries to the power 1.5, which is n^3 for a square matrix. It is well short of a split."""
 
@@ -20,7 +20,7 @@ def is_heavy(equation: JaxprEqn, lanes: int) -> bool:
 
 
 def _factored_entries(equation: JaxprEqn) -> int:
-    if equation.primitive.name in _ROUTINES:
+    if equation.primitive.name in ROUTINES:
         return max(getattr(atom.aval, "size", 0) for atom in equation.invars)
     inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)
     return max(map(_factored_entries, inner), default=0)
@@ -30,6 +30,6 @@ def one_at_a_time(
     equation: JaxprEqn, bind: Callable[..., list[Array]], arrays: Sequence[Array]
 ) -> list[Array]:
     """`bind(*arrays)`, looping over the leading axes if it factors a stack of matrices."""
-    if equation.primitive.name not in _ROUTINES or arrays[0].ndim == 2:
+    if equation.primitive.name not in ROUTINES or arrays[0].ndim == 2:
         return bind(*arrays)
     return lax.map(lambda each: one_at_a_time(equation, bind, each), list(arrays))

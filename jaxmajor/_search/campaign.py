@@ -46,7 +46,8 @@ class Campaign:
         precision = "float32" if options.dtype == "float32" else "float64"
         self.stopping = Stopping.of(options.rtol, options.atol, options.max_steps, precision)
         stages = stages_for(solver, self.stopping, rescue=options.solver is None)
-        self._beginner = self._finisher = finisher(precision, stages, self.stopping)
+        stopping = self.stopping.magnified(task.magnification)
+        self._beginner = self._finisher = finisher(precision, stages, stopping)
         if options.dtype == "mixed":
             steps = stages[0].last_step - min(stages[0].last_step // 2, 500)
             rtol = max(self.stopping.rtol, DEFAULT_RTOL["float32"])
@@ -98,7 +99,7 @@ class Campaign:
             uncounted -= counted
             progress.advance(counted)
         runs = np.concatenate(self._paused)
-        runs = runs[np.argsort(runs["number"])]
+        runs = runs.take(np.argsort(runs["number"]))
         if self._beginner is self._finisher:
             runs = self._finisher.finish(runs)
         else:

@@ -5,6 +5,7 @@ Most optima are plain, and the least and largest curvature settle them. The rest
 
 import enum
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
 Kind: TypeAlias = Literal["strict", "flat", "saddle", "unchecked"]
 
-_ENTRIES_AT_ONCE = 2**18
+_ENTRIES_AT_ONCE = 2**16
 _LANCZOS_STEPS = 600
 
 
@@ -118,9 +119,13 @@ def _estimated(
 def _extremes(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
     n = x.shape[1]
     measure, count = (_dense, _ENTRIES_AT_ONCE // n**2) if n <= ALWAYS_DENSE else (_iterated, 1)
-    parts = [
-        measure(hessians, x[i : i + count], case[i : i + count]) for i in range(0, len(x), count)
-    ]
+
+    def part(i: int) -> _Extremes:
+        with np.errstate(all="ignore"):
+            return measure(hessians, x[i : i + count], case[i : i + count])
+
+    with ThreadPoolExecutor(hessians.threads) as pool:
+        parts = list((pool.map if len(x) > count else map)(part, range(0, len(x), count)))
     return _Extremes(*map(np.hstack, zip(*parts, strict=True)))
 
 
@@ -133,12 +138,9 @@ def _dense(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
     least, largest, distance = values[:, 0], np.abs(values).max(axis=1), np.zeros(len(x))
     # Newton's step along the axes that are surely curved can spare a point its examination.
     surely = np.finfo(x.dtype).eps ** 0.25 * largest
-    doubtful = least <= surely
-    values, axes = np.linalg.eigh(H[doubtful])
-    steps = (here.tangent[doubtful, None] @ axes)[:, 0] / values
-    distance[doubtful] = np.linalg.norm(
-        np.where(abs(values) > surely[doubtful, None], steps, 0), axis=1
-    )
+    for i in np.flatnonzero(least <= surely):
+        values, axes = np.linalg.eigh(H[i])
+        distance[i] = np.linalg.norm((here.tangent[i] @ axes / values)[abs(values) > surely[i]])
     size, v, exact = _first_order(here)
     return _Extremes(least, largest, finite, np.fmax(distance, v / largest), size, v, exact)
 

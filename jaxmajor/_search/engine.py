@@ -41,10 +41,11 @@ class Engine:
             self._problem = prepare(problem, plain=options.plain)
             self._cases = prepare(task.cases)
             self._first = own_problem(self._problem, tuple(a[0, ...] for a in self._scaled()[1]))
-            self._footprint, self.narrowed = layout.survey(None, self._first)
+            survey = layout.survey(None, self._first)
+        self._footprint, self.narrowed = survey.footprint, survey.narrowed
         self.lanes = self._loop(solver)[1].lanes
         device = layout.local_device(options.devices)
-        self._hessians = Hessians(*self._scaled(), self._footprint, device)
+        self._hessians = Hessians(*self._scaled(), survey, device)
 
     def calibrate(self, given: Floats | None) -> None:
         """Measure the scale at fixed random points, so that it is the same for every seed."""

@@ -77,6 +77,8 @@ class Finisher:
     def finish(self, runs: Any) -> Any:
         """The runs that `begin` gave, at their ends."""
         runs = self._settled(runs, self._trail)
+        if not (runs["shape"] >= Shape.FLAT).any():
+            return runs
         # A flat point may be an inflection. One run tries either side for all of its value.
         labels = grouping.split(runs["case"], runs["value"], runs["value_error"])
         doubtful, tries = np.zeros(len(runs), bool), np.zeros(len(runs), int)
@@ -184,7 +186,7 @@ class Finisher:
             swept = wanted = np.zeros_like(paused)
             proven = paused | (sound & (v <= stopping.threshold(scale)))
 
-        rows = np.flatnonzero(proven | wanted)
+        rows = np.s_[:] if (proven | wanted).all() else proven | wanted
         runs["distance"], runs["value_error"], runs["curvature"] = np.inf, np.nan, 0
         findings = judge(self.engine, runs[rows], stopping.distance, wanted[rows], self._max_optima)
         for name in ("distance", "curvature", "value_error", "shape"):

@@ -22,8 +22,8 @@ def fingerprints(symmetry: Symmetry, x: Floats) -> Floats:
     columns = x if x.ndim == 3 else x[..., None]
     if symmetry is Symmetry.NONE:
         columns = x.reshape(len(x), math.prod(x.shape[1:]), 1)
-    # Not a BLAS product, whose rounding could depend on the size of the batch.
-    along = np.einsum("mp,npk->nmk", _directions(columns.shape[1]), columns)
+    # A product for each matrix. The rounding of one for all could depend on their number.
+    along = _directions(columns.shape[1]) @ columns
     if symmetry is Symmetry.NONE:
         return np.asarray(along[..., 0])
     return np.asarray(np.linalg.norm(along, 1 if symmetry is Symmetry.COLUMNS else 2, axis=-1))

@@ -15,6 +15,7 @@ import numpy as np
 from jaxmajor._base import compiling
 from jaxmajor._base.types import Floats, Ints
 from jaxmajor._search.lanes import own_problem
+from jaxmajor._search.layout import Survey, cores
 from jaxmajor.solvers._derivatives import Derivatives, differentiate
 from jaxmajor.solvers._newton import ALWAYS_DENSE, iterated_step
 from jaxmajor.solvers._protocol import Problem
@@ -27,9 +28,12 @@ class Hessians:
     """For one problem or a stack of them, in the precision of their arrays."""
 
     def __init__(
-        self, problem: Problem, cases: tuple[Floats, ...], footprint: int, device: Any
+        self, problem: Problem, cases: tuple[Floats, ...], survey: Survey, device: Any
     ) -> None:
         self.problem, self.cases, self._device = problem, cases, device
+        footprint = survey.footprint
+        self.threads = 1 if survey.factorises else cores()
+        """Side by side, two heavy batches of LAPACK calls can deadlock."""
         self.dtype, self.size = problem.scale.dtype, math.prod(problem.manifold.shape)
         parts = math.ceil(self.size / np.clip(_WORKSPACE // footprint, 1, ALWAYS_DENSE))
         self._most_directions = math.ceil(self.size / parts)

@@ -49,7 +49,8 @@ def judge(engine: Engine, runs: Any, tolerance: float, wanted: Bools, most: int)
     theirs["distance"] = np.where(itself & ~theirs["plain"], theirs["distance"], bound)
     findings[members[covered]] = theirs[covered]
 
-    rest = members[~covered]
+    if not (rest := members[~covered]).size:
+        return findings
     rest = rest[np.lexsort((value[rest], case[rest]))]
     rest = rest[wanted[rest] | (grouping.ranks(case[rest]) < most)]
     findings[rest] = look_at(rest)

@@ -128,8 +128,8 @@ def _load(lanes: Lanes, queue: Queue, rows: Array, filled: Array) -> Lanes:
 
 
 def _entries(runs: Run) -> Array:
-    x = runs.best.x.reshape(-1, len(runs.status))
-    reported = runs.status, runs.steps, runs.best.value, runs.best.stationarity
+    x = runs.outcome.x.reshape(-1, len(runs.status))
+    reported = runs.status, runs.steps, runs.outcome.value, runs.outcome.stationarity
     return jnp.vstack([*reported, runs.point.value, runs.stationarity, x], x.dtype).T
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmajor._base import compiling
+from jaxmajor._base import compiling, lapack
 from jaxmajor._base.types import PyTree
 from jaxmajor.solvers._protocol import Problem
 
@@ -101,7 +101,7 @@ def lay_out(devices: tuple[Any, ...], unknowns: int, footprint: int, products_on
         memory = (local_device(devices).memory_stats() or {}).get("bytes_limit", 2**26)
         width = _power_of_two(memory / 2 / (8 * _ARRAYS_PER_LANE * footprint), most=2**14)
         return Layout(devices, width, queue_length=2 * width, block_length=16, accelerated=True)
-    crews = _cores() if len(devices) == 1 else 1
+    crews = cores() if len(devices) == 1 else 1
     if footprint > _CPU_CACHE_ENTRIES // 4:
         # Such matrices fill a vector register by themselves.
         queue_length = max(2, _power_of_two(2**17 / unknowns, most=32))
@@ -124,7 +124,7 @@ def _power_of_two(limit: float, most: int) -> int:
     return min(most, 1 << max(0, math.floor(math.log2(limit))))
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -135,6 +135,8 @@ class Survey(NamedTuple):
     """The entries of the largest."""
     narrowed: float
     """The rounding unit of the narrowest type that it casts them down to, or 0."""
+    factorises: bool
+    """Whether it calls LAPACK on them."""
 
 
 @compiling.per_signature
@@ -149,7 +151,11 @@ def survey(_: None, problem: Problem) -> Survey:
         if e.primitive.name == "convert_element_type" and e.invars[0].aval.dtype == x.dtype
     ]
     narrow = (t for t in casts if jnp.issubdtype(t, jnp.floating) and t.itemsize < x.dtype.itemsize)
-    return Survey(max(x.size, *sizes, 1), max((float(jnp.finfo(t).eps) for t in narrow), default=0))
+    return Survey(
+        max(x.size, *sizes, 1),
+        max((float(jnp.finfo(t).eps) for t in narrow), default=0),
+        any(e.primitive.name in lapack.ROUTINES for e in equations),
+    )
 
 
 def _depending_on(jaxpr: Jaxpr, sources: Any) -> Iterator[Any]:

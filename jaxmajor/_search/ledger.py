@@ -66,7 +66,7 @@ class Ledger:
 
     def group(self, runs: Ints) -> Groups:
         """Group `runs`, which include all with a matrix, and keep only the leaders' matrices."""
-        runs = np.intersect1d(runs, self.finished())
+        runs = np.sort(runs[self.table["status"][runs] != IDLE])
         labels = self._labels(runs)
         kept, x = self._kept
         entered = np.isin(kept, runs)
@@ -85,9 +85,12 @@ class Ledger:
         labels = runs % self.cases * len(Status) + rows["status"]
         value, error = np.where(converged, [rows["value"], rows["value_error"]], 0)
         labels = grouping.split(labels, value, error)
+        error = grouping.fingerprint_error(rows["distance"])
         for mark in np.where(converged, rows["marks"].T, 0):
-            labels = grouping.split(labels, mark, grouping.fingerprint_error(rows["distance"]))
-        return self._with_copies_merged(runs, labels) if rows["marks"].size else labels
+            if np.ptp(mark) > 2 * error.min():
+                labels = grouping.split(labels, mark, error)
+        several = rows["marks"].size and labels.max() >= self.cases
+        return self._with_copies_merged(runs, labels) if several else labels
 
     def _with_copies_merged(self, runs: Ints, labels: Ints) -> Ints:
         """Cancellation can give copies of one matrix values that differ by more than expected."""

@@ -52,9 +52,14 @@ class Run(NamedTuple):
     threshold: Array
     point: Point
     stationarity: Array
-    best: Best
+    best: Best | None
+    """None under a monotone solver."""
     proposal: Array
     state: PyTree
+
+    @property
+    def outcome(self) -> Best:
+        return self.best or Best(self.point.x, self.point.value, self.stationarity)
 
 
 def begin(solver: Any, problem: Problem, x: Array, threshold: Any = 0, steps: Any = 0) -> Run:
@@ -66,7 +71,7 @@ def begin(solver: Any, problem: Problem, x: Array, threshold: Any = 0, steps: An
         threshold=jnp.asarray(threshold, x.dtype),
         point=Point(x, zero, x, x),
         stationarity=zero,
-        best=Best(x, zero, zero),
+        best=None if solver._monotone else Best(x, zero, zero),
         proposal=x,
         state=solver.init(problem, x),
     )
@@ -98,11 +103,13 @@ def advance(solver: Any, problem: Problem, limits: Limits, run: Run) -> Run:
     for ending, reached in reversed(endings.items()):
         status = jnp.where(reached, jnp.int32(ending), status)
 
-    no_worse = trial.value <= run.best.value + rounding_error(trial)
-    ended_here = (status >= 0) & (status != Status.OUT_OF_STEPS)
-    best = select(
-        fresh | (moved & (no_worse | ended_here)), Best(trial.x, trial.value, v), run.best
-    )
+    best = run.best
+    if best is not None:
+        no_worse = trial.value <= best.value + rounding_error(trial)
+        ended_here = (status >= 0) & (status != Status.OUT_OF_STEPS)
+        best = select(
+            fresh | (moved & (no_worse | ended_here)), Best(trial.x, trial.value, v), best
+        )
     status = jnp.where(fresh | running, status, run.status)
     return Run(status, steps, run.threshold, point, stationarity, best, proposal, state)
 

@@ -85,7 +85,7 @@ def _run(solver: Any, problem: Problem, limits: Limits, threshold: Any, now: Pau
         lambda state: run.advance(solver, problem, limits, state),
         run.begin(solver, problem, now.x, threshold, now.steps),
     )
-    return Pause(end.best.x, end.best.stationarity, end.steps, end.status, now.distance)
+    return Pause(end.outcome.x, end.outcome.stationarity, end.steps, end.status, now.distance)
 
 
 def _judged(problem: Problem, stopping: Stopping, now: Pause, stuck: Array) -> Pause:

@@ -33,6 +33,11 @@ class Stopping:
             return cls(DEFAULT_RTOL[precision], atol, max_steps, DEFAULT_DISTANCE[precision], eps)
         return cls(rtol, atol, max_steps, 0.0, eps)
 
+    def magnified(self, factor: float) -> "Stopping":
+        """For errors that the user will see `factor` times larger, as far as rounding allows."""
+        distance = max(self.distance / factor, min(self.distance, 4e6 * self.eps))
+        return dataclasses.replace(self, distance=distance)
+
     @property
     def patience(self) -> int:
         """The steps after which the default solver hands a run to Newton's method."""

@@ -51,6 +51,8 @@ class Task:
     default_solver: str = "accelerated"
     direct: Callable[[Floats, int], float] | None = None
     """`direct(x, case)` is the objective by an ordinary call of the user's own function."""
+    magnification: float = 1.0
+    """How much larger an error in x can be in the matrix that the user sees."""
     weakness: str = ""
     """What in the data would explain a failure, with its remedy."""
 

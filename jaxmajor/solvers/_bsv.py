@@ -95,7 +95,7 @@ class BSV(BuiltIn):
             accept, raised = jnp.asarray(True), alpha
         else:
             G = point.gradient
-            accept = improves(problem, point, trial, promised=0.01 * inner(G, point.x - trial.x))
+            accept = improves(problem, point, trial, 0.01 * inner(G, point.x - trial.x), alpha)
             # Beyond the upper limit, G would vanish in G + alpha T.
             least, most = 0.1 * norm(G) / norm(point.x), norm(G) / jnp.finfo(G.dtype).eps
             raised = jnp.clip(2 * alpha, least, most)

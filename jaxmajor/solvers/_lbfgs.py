@@ -38,6 +38,7 @@ class LBFGS(BuiltIn):
 
     _products_only = True
     _scale_free = True
+    _monotone = True
 
     def init(self, problem: Problem, x: Array) -> _State:
         secants = ((jnp.zeros_like(x), jnp.zeros_like(x)),) * _MEMORY
@@ -53,14 +54,15 @@ class LBFGS(BuiltIn):
         self, problem: Problem, point: Point, trial: Point, state: _State
     ) -> tuple[Array, _State]:
         s, y = trial.x - point.x, trial.tangent - point.tangent
-        accept = improves(problem, point, trial, promised=1e-4 * jnp.abs(inner(point.tangent, s)))
+        fall = jnp.abs(inner(point.tangent, s))
+        accept = improves(problem, point, trial, 1e-4 * fall, state.alpha)
 
         # A refused trial teaches curvature as well as an accepted one.
         convex = inner(s, y) > 0
         weight = jax.lax.rsqrt(inner(s, y))
         renewed = (weight * s, weight * y), *state.secants[:-1]
         secants = jax.tree.map(partial(jnp.where, convex), renewed, state.secants)
-        least = jnp.finfo(s.dtype).eps * norm(point.tangent)
+        least = jnp.finfo(s.dtype).eps * fall
         bolder = jnp.where(accept, jnp.maximum(state.alpha / 4, least), state.alpha)
         alpha = jnp.where(convex, inner(y, y) / inner(s, y), bolder)
         return accept, _State(secants, alpha, jnp.where(accept, _LONGEST_MOVE, norm(s) / 2))

@@ -47,6 +47,7 @@ class Newton(BuiltIn):
     """
 
     _scale_free = True
+    _monotone = True
     _arrays_per_entry = 32
 
     def init(self, problem: Problem, x: Array) -> _State:

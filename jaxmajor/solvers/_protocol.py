@@ -84,6 +84,8 @@ class BuiltIn:
     _scale_free = False
     """Whether multiplying the objective by a constant leaves every step as it was."""
 
+    _monotone = False
+    """Whether no step that it takes is uphill, so that its last point is its best."""
     _arrays_per_entry = 1
     """How many copies of the objective's arrays a step works on at once."""
 
@@ -117,10 +119,11 @@ def rounding_error(point: Point, curvature: Any = 0) -> Array:
     return 32 * jnp.finfo(point.value.dtype).eps * size
 
 
-def improves(problem: Problem, point: Point, trial: Point, promised: Array) -> Array:
-    """Whether the trial is finite and falls by `promised`, up to rounding."""
-    s, y = trial.x - point.x, trial.tangent - point.tangent
-    # Across a kink the curvature seen has no bound.
-    curvature = jnp.fmin(linalg.norm(y) / linalg.norm(s), problem.scale)
-    enough = trial.value <= point.value - promised + rounding_error(point, curvature)
+def improves(problem: Problem, point: Point, trial: Point, promised: Array, alpha: Array) -> Array:
+    """Whether the trial is finite and falls by `promised`, up to rounding.
+
+    `alpha` is the solver's idea of the curvature, which across a kink has no bound.
+    """
+    error = rounding_error(point, jnp.minimum(alpha, problem.scale))
+    enough = trial.value <= point.value - promised + error
     return enough & jnp.isfinite(trial.value + linalg.norm(trial.gradient))

@@ -22,6 +22,7 @@ class Sweeping(BuiltIn):
 
     _products_only = True
     _scale_free = True
+    _monotone = True
 
     def swept(self, problem: Problem, T: Array) -> Array:
         raise NotImplementedError

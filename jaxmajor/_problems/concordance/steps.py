@@ -8,7 +8,7 @@ import numpy as np
 from jaxmajor._base.signs import leading_signs
 from jaxmajor._base.types import Floats
 
-_ZERO = 1e-10
+_ZERO = 1e-12
 """Relative to the first step's singular value."""
 
 

@@ -40,10 +40,11 @@ def search_quotients(
         stack = found.x if W is None else orthonormal_basis(W @ found.x)
         return present(found, np.stack([arrange(problem, X) for X in stack]))
 
-    return search(_task(searched.balanced(), start, min_gain), options, in_own_terms)
+    magnification = 1.0 if W is None else float(np.linalg.cond(W))
+    return search(_task(searched.balanced(), start, min_gain, magnification), options, in_own_terms)
 
 
-def _task(problem: QuotientSum, start: Floats, min_gain: float) -> Task:
+def _task(problem: QuotientSum, start: Floats, min_gain: float, magnification: float) -> Task:
     function, args = problem.objective()
     several = Grassmann if problem.of_span else Stiefel
     return Task(
@@ -54,6 +55,7 @@ def _task(problem: QuotientSum, start: Floats, min_gain: float) -> Task:
         good_starts=start[None],
         symmetry=Symmetry.SPAN if problem.of_span else Symmetry.COLUMNS,
         kernels={"kiers": partial(kiers_kernel, problem, min_gain)},
+        magnification=magnification,
     )
 
 
