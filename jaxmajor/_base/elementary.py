@@ -17,13 +17,16 @@ _LONGEST_RUN = 6
 
 
 def log(x: Array) -> Array:
+    """The series cannot read a subnormal number, but a CPU takes those for zero anyway."""
+    return lax.platform_dependent(x, cpu=_log_by_series, default=lax.log)
+
+
+def _log_by_series(x: Array) -> Array:
     """With x = 2^e m and m within a factor sqrt 2 of 1, log x = e log 2 + 2 atanh(z).
 
     Here z = (m - 1) / (m + 1) is below 0.172, so eleven terms of the series reach rounding.
     """
-    # A subnormal number has no exponent to read, so scale it. A CPU takes it for zero.
-    subnormal = x < np.finfo(np.float64).tiny
-    bits = lax.bitcast_convert_type(jnp.where(subnormal, x * 2.0**_MANTISSA_BITS, x), jnp.int64)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
     m = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
     z = lax.div(m - 1, m + 1)
@@ -31,7 +34,7 @@ def log(x: Array) -> Array:
     for odd in range(21, 0, -2):
         series = lax.add(lax.mul(series, square), 2 / odd)
     e = exponent.astype(jnp.int32).astype(jnp.float64)  # Only the narrow conversion vectorises.
-    finite = jnp.where(subnormal, e - _MANTISSA_BITS, e) * math.log(2) + z * series
+    finite = e * math.log(2) + z * series
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), finite, edge)
 
