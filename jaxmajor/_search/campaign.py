@@ -12,6 +12,7 @@ from jaxmajor._search.engine import Engine
 from jaxmajor._search.finishing import Finisher, Stage, stages_for
 from jaxmajor._search.ledger import Groups, Ledger
 from jaxmajor._search.mixed import finish_in_float64
+from jaxmajor._search.nudging import finish
 from jaxmajor._search.options import MAX_STARTS, Options
 from jaxmajor._search.progress import Progress
 from jaxmajor._search.run import Status
@@ -101,7 +102,7 @@ class Campaign:
         runs = np.concatenate(self._paused)
         runs = runs.take(np.argsort(runs["number"]))
         if self._beginner is self._finisher:
-            runs = self._finisher.finish(runs)
+            runs = finish(self._finisher, runs)
         else:
             runs = finish_in_float64(self._finisher, runs, self.task.symmetry)
         self.ledger.record(runs)

@@ -124,8 +124,10 @@ def _extremes(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
         with np.errstate(all="ignore"):
             return measure(hessians, x[i : i + count], case[i : i + count])
 
+    hessians.in_bulk = len(x) > 4000
     with ThreadPoolExecutor(hessians.threads) as pool:
         parts = list((pool.map if len(x) > count else map)(part, range(0, len(x), count)))
+    hessians.in_bulk = False
     return _Extremes(*map(np.hstack, zip(*parts, strict=True)))
 
 

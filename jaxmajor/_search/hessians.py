@@ -38,7 +38,9 @@ class Hessians:
         parts = math.ceil(self.size / np.clip(_WORKSPACE // footprint, 1, ALWAYS_DENSE))
         self._most_directions = math.ceil(self.size / parts)
         self._footprint = footprint
-        self._programs: dict[tuple[int, bool], Any] = {}
+        self._programs: dict[tuple[int, bool, bool], Any] = {}
+        self.in_bulk = False
+        """Whether so many points are coming that a wider program is worth compiling."""
         # It compiles in the background, beside the main loop.
         self._program(self._most_directions if self.size <= ALWAYS_DENSE else 1, exact=True)
 
@@ -74,16 +76,22 @@ class Hessians:
 
     def _program(self, count: int, exact: bool) -> tuple[Future[Callable[..., Any]], int]:
         """The program for `count` directions, and how many points it takes."""
-        if (count, exact) not in self._programs:
-            self._programs[count, exact] = self._compile(count, exact)
-        return self._programs[count, exact]
+        key = count, exact, self.in_bulk
+        if key not in self._programs:
+            self._programs[key] = self._compile(count, exact)
+        return self._programs[key]
 
     def _compile(self, count: int, exact: bool) -> tuple[Future[Callable[..., Any]], int]:
         work = count * self._footprint
         # One search usually has few optima to check. A stack has some for every case.
-        width = max(1, min(32 if self.cases else 4, 2**16 // work)) if count == self.size else 1
+        most = 128 if self.in_bulk else 32 if self.cases else 4
+        width = (
+            max(1, min(most, 2 ** (18 if self.in_bulk else 16) // work))
+            if count == self.size
+            else 1
+        )
         # For a small problem the check takes far longer to compile than to run.
-        small = self.size * self._footprint <= 2**12 and not self.cases
+        small = self.size * self._footprint <= 2**12 and most == 4
         rows = np.zeros(width, int)
         points = np.zeros((width, self.size), self.dtype), tuple(a[rows] for a in self.cases)
         directions = np.zeros((count, self.size), self.dtype)

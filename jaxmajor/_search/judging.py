@@ -10,11 +10,58 @@ import numpy as np
 
 from jaxmajor._base.types import Bools, Ints
 from jaxmajor._search import grouping
-from jaxmajor._search.curvature import FINDINGS
+from jaxmajor._search.curvature import FINDINGS, Shape
 from jaxmajor._search.engine import Engine
+from jaxmajor._search.run import Status
+from jaxmajor._search.stopping import Stopping
 
 
-def judge(engine: Engine, runs: Any, tolerance: float, wanted: Bools, most: int) -> Any:
+def with_verdicts(
+    engine: Engine, runs: Any, stopping: Stopping, most: int, by_angles: bool
+) -> tuple[Any, Any]:
+    """The runs with their verdicts, and which of them could gain from more steps.
+
+    With `by_angles` the solver sweeps, so a run that has stalled has thereby converged.
+    """
+    status, v = runs["status"], runs["stationarity"]
+    scale, paused = engine.scales[runs["case"]], status == Status.CONVERGED
+    sound = (status != Status.COLLAPSED) & (status != Status.NOT_FINITE)
+    if stopping.distance:
+        swept = (status == Status.STALLED) & by_angles
+        proven = swept | (paused & (v <= stopping.atol) & (stopping.atol > 0))
+        # Most runs at the step limit are plainly not there, and a Hessian may be dear.
+        hopeful = (status != Status.OUT_OF_STEPS) | (v <= 1e-3 * (scale + abs(runs["value"])))
+        wanted = sound & ~proven & hopeful
+    else:
+        swept = wanted = np.zeros_like(paused)
+        proven = paused | (sound & (v <= stopping.threshold(scale)))
+
+    rows = np.s_[:] if (proven | wanted).all() else proven | wanted
+    runs["distance"], runs["value_error"], runs["curvature"] = np.inf, np.nan, 0
+    findings = _findings(engine, runs[rows], stopping.distance, wanted[rows], most)
+    for name in ("distance", "curvature", "value_error", "shape"):
+        runs[name][rows] = findings[name]
+    runs["distance"][swept] = np.minimum(runs["distance"][swept], stopping.distance)
+    converged = proven | (wanted & (runs["distance"] <= stopping.distance))
+    runs["status"] = np.select([converged, paused], [Status.CONVERGED, Status.OUT_OF_STEPS], status)
+    _bound_errors(engine, runs, by_gradient=proven & ~swept)
+    return runs, sound & ~converged
+
+
+def _bound_errors(engine: Engine, runs: Any, by_gradient: Any) -> None:
+    """Set how far each run's matrix and value may be from those of its optimum."""
+    v, scale = runs["stationarity"], engine.scales[runs["case"]]
+    guessed = by_gradient & (runs["shape"] != Shape.STRICT)
+    with np.errstate(all="ignore"):
+        guess = np.where(v > 0, 100 * v / scale, 0)
+        runs["distance"] = np.where(guessed, guess, runs["distance"])
+        known = np.isfinite(runs["value_error"]) & ~guessed
+        measured = runs["value_error"] + v * np.fmin(runs["distance"], 1)
+    measured += 32 * engine.narrowed * (np.abs(runs["value"]) + runs["curvature"])
+    runs["value_error"] = np.where(known, measured, engine.generous_value_error(runs))
+
+
+def _findings(engine: Engine, runs: Any, tolerance: float, wanted: Bools, most: int) -> Any:
     """The `FINDINGS` for rows of a `runs_table`.
 
     Each `wanted` run gets its distance. The others need only their shape, and only at the
