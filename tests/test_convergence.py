@@ -324,10 +324,11 @@ def test_lbfgs_takes_the_steps_of_its_dense_form():
 
 
 def test_mixed_precision_does_not_merge_what_float32_cannot_tell_apart():
-    A = np.kron(np.diag([300, 1, 1]), np.ones((2, 1))) @ np.linalg.qr(TURN[:3, :3])[0]
-    fit = jm.rotate(A, "quartimax", dtype="mixed", starts=20)
-    assert_one_optimum(fit)
-    assert len(set(fit.runs.stationarity)) > 1
+    # The starts lie on either side of a ridge that is too low for float32 to see.
+    starts = np.array([[2e-4, 1, 0], [-2e-4, 1, 0]])[..., None]
+    terms = [[1e-5, 0, 0]], np.diag([1, 2, 1e8]), [[1]]
+    fit = jm.minimize_trace(*terms, starts=starts, dtype="mixed")
+    assert_allclose([o.x.ravel() for o in fit.optima], [[-1, 0, 0], [1, 0, 0]], atol=1e-6)
 
 
 def test_mixed_precision_gets_the_same_verdict():

@@ -44,7 +44,9 @@ def examine(probe: Probe, project: Callable[[Any], Any], x: Any, scale: Any) -> 
     again = hessian(probe(jittered(onward)[1:], xp.eye(len(x), dtype=x.dtype)))
     curvatures = xp.sum(model.directions * (again @ model.directions), axis=1)
     drift, sizes = xp.abs(curvatures - model.curvatures).max(axis=0), xp.abs(model.curvatures)
-    curved = (drift < sizes / 5) & (sizes > eps**1.25 * sizes.max())
+    # Among hundreds of flat directions, chance alone must not make one pass for a saddle's.
+    allowed = xp.where(model.curvatures > 0, 0.1, 0.01)
+    curved = (drift < allowed * sizes) & (sizes > eps**1.25 * sizes.max())
     remaining = newton_steps(model)
 
     # Beside a pole or a cusp Newton's step is tiny too. But there the gradient is large, and
@@ -56,7 +58,9 @@ def examine(probe: Probe, project: Callable[[Any], Any], x: Any, scale: Any) -> 
     steady = (drift.max() <= sizes.max() / 100) & (curved | (remaining == 0)).all()
     smooth = gentle | (falls & steady)
     distance = moved + xp.linalg.norm(remaining)
-    sound = smooth & before.finite & model.finite
+    # A step is no measure of distance if its curvature is mere rounding error.
+    blind = ~curved & (sizes <= 100 * eps * sizes.max()) & (remaining != 0)
+    sound = smooth & ~blind.any() & before.finite & model.finite
     return Examination(xp.where(sound, distance, xp.inf), x, model, curved)
 
 

@@ -86,7 +86,7 @@ def _dense_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
     )
 
     def divide(b: Array) -> Array:
-        # A curvature counts as real even if it is a fifth off, so the solution is refined.
+        # A curvature counts as real even if it is a tenth off, so the solution is refined.
         def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             change = by_model(b - differentiate(problem, x, pair[0][None]).products[0])
             return pair[0] + change, change
