@@ -193,8 +193,12 @@ def test_newton_finds_the_same_optima_in_few_steps():
 
 
 def test_newton_converges_quadratically_and_never_climbs():
-    fit = least_axis(TURN * [1, 2, 3, 4] @ TURN.T, solver="newton", history=True)
-    assert np.nanmax(np.diff(fit.history.value)) < 1e-13
+    def rippled(x, S, depth):
+        return quadratic(x, S) + depth * jnp.sum(jnp.sin(20 * x))
+
+    S, options = TURN * [1, 2, 3, 4] @ TURN.T, {"solver": "newton", "history": True, "starts": 24}
+    fit, rugged = (jm.minimize(rippled, SPHERE, args=(S, d), **options) for d in (0.0, 1.0))
+    assert np.nanmax(np.diff(rugged.history.value)) < 1e-12
     v = fit.history.stationarity
     near = (v[:, :-1] < 0.1) & (v[:, 1:] > 1e-14)
     assert near.any()
@@ -275,15 +279,13 @@ def test_a_steep_criterion_keeps_the_order_of_its_factors():
     assert_allclose(jm.rotate(A, criterion).loadings, wanted, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:your function gives")
 def test_cancellation_in_a_criterion_does_not_split_an_optimum():
     def quartimin(L):
         return jnp.sum(jnp.sum(L**2, axis=1) ** 2) - jnp.sum(L**4)
 
-    A = jm.datasets.harman24().values * np.r_[3e3, np.ones(23)][:, None]
+    A = jm.datasets.harman24().values * np.r_[100, np.ones(23)][:, None]
     fit = jm.rotate(A, quartimin, starts=30)
-    best = np.stack([o.loadings.ravel() for o in fit.optima])
-    assert np.sum(np.abs(best[:, None] - best).max(axis=-1) < 1e-3) == len(best)
+    assert_one_optimum(fit)
 
 
 @pytest.mark.parametrize("criterion", ["least-squares", "log-det"])

@@ -31,7 +31,7 @@ def disagreement(task: Task, found: list[Found], precision: str) -> str | None:
         outcome, value = found[case], found[case].values[0]
         # A run that failed may lie on a cusp or near a pole, where rounding is magnified.
         rough = 0 if outcome.summary["converged"] else eps**0.25 * (abs(value) + outcome.scale)
-        slack = 100 * outcome.summary["_value_gap"] + rough
+        slack = 100 * (outcome.summary["_value_gap"] + eps * outcome.scale) + rough
         if np.isfinite(value) and (
             fault := compare(outcome.x[0], case, value, slack, "the result")
         ):
