@@ -112,6 +112,10 @@ def test_a_run_on_the_floor_does_not_vouch_for_one_beside_it():
     assert fit.runs.value[1] < 3e-6**4 + 1e-20
 
 
+def test_a_minimum_does_not_vouch_for_a_saddle_of_nearly_its_value():
+    assert_one_optimum(least_axis(np.diag([1, 1.5, 1e6, 1e12]), starts=np.eye(4)[:2]))
+
+
 @pytest.mark.parametrize("starts", [[1, 0], [1, 0.1], 20])
 def test_an_inflection_is_no_optimum(starts):
     for sign in (1.0, -1.0):
