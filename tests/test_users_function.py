@@ -88,6 +88,21 @@ def test_without_a_second_derivative_the_kind_is_unchecked():
         assert [o.kind for o in fit.optima] == ["unchecked"]
 
 
+def test_without_a_second_derivative_a_saddle_is_still_left():
+    weights = np.array([1.0, 2, 3])
+    by_hand = jax.custom_vjp(lambda x: weights @ x**2)
+    by_hand.defvjp(lambda x: (by_hand(x), x), lambda x, g: (2 * g * weights * x,))
+    assert jm.minimize(by_hand, jm.Sphere(3), starts=[0, 1, 0]).value == pytest.approx(1)
+
+
+def test_a_large_problem_converges_although_its_hessian_is_nan():
+    def objective(x):
+        return x[0] + jnp.linalg.eigvalsh(0 * x[:4].reshape(2, 2))[0]
+
+    fit = jm.minimize(objective, jm.Sphere(1100), starts=1)
+    assert (fit.value, fit.optima[0].kind) == (pytest.approx(-1), "unchecked")
+
+
 def test_a_second_derivative_that_is_nan_does_not_stop_convergence():
     # The vectors of tied eigenvalues have no derivative.
     def criterion(L):

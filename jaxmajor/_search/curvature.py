@@ -75,7 +75,8 @@ def find(hessians: Hessians, x: Floats, case: Ints, scale: Floats, near: Floats)
                 findings[i] = _examined(hessians, x[i], case[i], scale[i], own)
             else:
                 findings[i] = _estimated(hessians, x[i], case[i], scale[i], own, near[i])
-    findings["shape"][~ends.exact] = Shape.UNCHECKED
+    # Differences of gradients cannot certify a kind, but they do reveal a saddle.
+    findings["shape"][~ends.exact & (findings["shape"] != Shape.SADDLE)] = Shape.UNCHECKED
     return findings
 
 
@@ -101,7 +102,13 @@ def _examined(hessians: Hessians, x: Any, case: int, scale: float, ends: _Extrem
         distance = 0.0
     # At a perfect fit the values are a few discrete rounding errors, which sampling can miss.
     error = model.value_error + 64 * np.finfo(x.dtype).eps * min(least, scale)
-    return distance, least, error, shape if exact else Shape.UNCHECKED, False
+    return (
+        distance,
+        least,
+        error,
+        shape if exact or shape == Shape.SADDLE else Shape.UNCHECKED,
+        False,
+    )
 
 
 def _estimated(
@@ -112,7 +119,10 @@ def _estimated(
     signs = {Shape.STRICT: ends.least > zero, Shape.SADDLE: ends.least < -zero}
     shape = np.select([*signs.values(), np.isfinite(ends.least)], [*signs, Shape.FLAT])
     gentle = is_gentle(ends.v, scale, ends.size, float(eps))
-    distance = hessians.newton_distance(x, case, near) if gentle and near < np.inf else np.inf
+    if np.isnan(ends.least):  # Without a Hessian, the gradient has to decide.
+        distance = 0 if ends.v <= eps**0.5 * scale else np.inf
+    else:
+        distance = hessians.newton_distance(x, case, near) if gentle and near < np.inf else np.inf
     return distance, 0, 64 * eps * (ends.size + np.fmin(ends.largest, scale)), shape, False
 
 

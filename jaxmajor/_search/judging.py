@@ -51,7 +51,7 @@ def with_verdicts(
 def _bound_errors(engine: Engine, runs: Any, by_gradient: Any) -> None:
     """Set how far each run's matrix and value may be from those of its optimum."""
     v, scale = runs["stationarity"], engine.scales[runs["case"]]
-    guessed = by_gradient & (runs["shape"] != Shape.STRICT)
+    guessed = by_gradient & ((runs["shape"] != Shape.STRICT) | np.isinf(runs["distance"]))
     with np.errstate(all="ignore"):
         guess = np.where(v > 0, 100 * v / scale, 0)
         runs["distance"] = np.where(guessed, guess, runs["distance"])
