@@ -101,7 +101,7 @@ def test_the_derivative_is_right_or_nan_but_never_a_wrong_zero(x64):
             chex.assert_trees_all_close(dx, np.array([0, -1, -0.5]), atol=1e-4)
         # Variables in different units, whose small eigenvalues float32 may not resolve.
         R = np.array([[1, 0.3, 0.2], [0.3, 1, 0.1], [0.2, 0.1, 1]])
-        for unit in (30, 3e3, 1e4, 1e5):
+        for unit in (30, 3e3, 1e4, 1e5, 3e5, 1e7):
             units = np.outer([1, 1.5, unit], [1, 1.5, unit])
             (x, _), (dx, _), _ = solved(R * units, E * units, start)
             values, V = np.linalg.eigh(np.linalg.inv(R) / units)

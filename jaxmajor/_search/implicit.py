@@ -81,9 +81,7 @@ def _dense_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
     leak = jnp.minimum(100 * eps * largest / least, 1e-3)
     tilts = _tilts(problem, found.x.reshape(x.shape), jnp.stack([flat, U @ weights]))
     symmetric = tilts[0] <= leak * tilts[1]
-    sound = found.model.finite & (
-        curved.all() | _is_a_valley(problem, found, flat, by_model, least)
-    )
+    sound = found.model.finite & (curved.all() | _is_a_valley(problem, found, flat, by_model))
 
     def divide(b: Array) -> Array:
         # A curvature counts as real even if it is a tenth off, so the solution is refined.
@@ -100,15 +98,13 @@ def _dense_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
     return divide, largest
 
 
-def _is_a_valley(
-    problem: Problem, found: Examination, flat: Array, by_model: _Linear, least: Array
-) -> Array:
+def _is_a_valley(problem: Problem, found: Examination, flat: Array, by_model: _Linear) -> Array:
     """Whether the point is still stationary after a step along the flat directions.
 
     If it is not, the optimum is isolated, with a curvature that is zero or lost in rounding.
     """
     eps, shape = jnp.finfo(flat.dtype).eps, problem.manifold.shape
-    noise = 30 * (found.model.slope_errors + 10 * eps * least)
+    noise = 10 * (found.model.slope_errors + 30 * eps * found.model.gradient_norm)
 
     def back_to_the_floor(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         there = problem.manifold.project(carry[0].reshape(shape))
@@ -117,7 +113,10 @@ def _is_a_valley(
         return there.ravel() - by_model(g), carry[1] | level
 
     start = found.x + eps ** (1 / 8) * flat / (norm(flat) + eps)
-    return repeat(10, back_to_the_floor, (start, jnp.asarray(False)))[1]
+    # Beside a large enough curvature, any slope at all would pass for rounding error.
+    size, blur = found.model.gradient_norm, eps**2 * jnp.abs(found.model.curvatures).sum()
+    discernible = (size == 0) | (3e4 * blur <= size)
+    return discernible & repeat(10, back_to_the_floor, (start, jnp.asarray(False)))[1]
 
 
 def _tilts(problem: Problem, x: Array, directions: Array) -> Array:
