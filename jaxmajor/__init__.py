@@ -1,10 +1,10 @@
 """Optimise over matrices with orthonormal or unit-length columns, from thousands of starts."""
 
 from jaxmajor import criteria, datasets, plot, solvers
-from jaxmajor._base.loadings import Loadings
-from jaxmajor._base.messages import ConvergenceWarning
-from jaxmajor._edges.reading import read_loadings
+from jaxmajor._files import read_loadings
+from jaxmajor._inputs.loadings import Loadings
 from jaxmajor._manifolds import Oblique, Orthogonal, Sphere, Stiefel
+from jaxmajor._messages import ConvergenceWarning
 from jaxmajor._problems.concordance.concordance import concordance
 from jaxmajor._problems.dedicom import dedicom
 from jaxmajor._problems.diagonalization.cpc import common_principal_components

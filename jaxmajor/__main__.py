@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxmajor._edges.cli import main
+from jaxmajor._cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

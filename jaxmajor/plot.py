@@ -1,6 +1,6 @@
 """Plots on matplotlib. Each draws on `ax`, or on a new figure, and returns the Axes."""
 
-from jaxmajor._edges.plots.rotation import loadings, plane, sweep
-from jaxmajor._edges.plots.search import convergence, optima
+from jaxmajor._plots.rotation import loadings, plane, sweep
+from jaxmajor._plots.search import convergence, optima
 
 __all__ = ["convergence", "loadings", "optima", "plane", "sweep"]

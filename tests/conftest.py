@@ -4,7 +4,7 @@ import hypothesis
 import jax.monitoring
 import pytest
 
-from jaxmajor._base import compiling
+from jaxmajor._jax import compiling
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None

@@ -9,7 +9,7 @@ import jax
 from jaxlib import _jax
 
 import jaxmajor as jm
-from jaxmajor._base import compiling
+from jaxmajor._jax import compiling
 from jaxmajor._search import layout
 
 

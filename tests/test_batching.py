@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmajor._base import elementary
-from jaxmajor._base.lanewise import lanewise
-from jaxmajor._manifolds import linalg
+from jaxmajor import _linalg as linalg
+from jaxmajor._jax import elementary
+from jaxmajor._jax.lanewise import lanewise
 
 EDGES = 0, -0.0, 1, -1, np.inf, -np.inf, np.nan
 

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmajor as jm
-from jaxmajor._edges.cli import formats, main, params, rotating
+from jaxmajor._cli import formats, main, params, rotating
 
 HARMAN = jm.datasets.harman8()
 FRAME = HARMAN.to_frame()

@@ -14,7 +14,7 @@ from kernel_checks import assert_refused, assert_sound_kernel, generators, ortho
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
-from jaxmajor.solvers._sweeps import sweep
+from jaxmajor.solvers._kernels.sweeps import sweep
 
 cpc = jm.common_principal_components
 IRIS = jm.datasets.iris()

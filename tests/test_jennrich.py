@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import jaxmajor as jm
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.kernels import kernels_for
-from jaxmajor.solvers import _majorizing
-from jaxmajor.solvers._kronecker import kronecker_top, spectrum
+from jaxmajor.solvers._kernels import kiers_traces as _majorizing
+from jaxmajor.solvers._kernels.kronecker import kronecker_top, spectrum
 
 few = settings(max_examples=3)
 

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import jaxmajor as jm
-from jaxmajor._base import compiling
-from jaxmajor._base.staging import stage
+from jaxmajor._jax import compiling
+from jaxmajor._jax.staging import stage
 from jaxmajor._search.progress import Progress
 
 A = jm.datasets.harman8().values

@@ -11,16 +11,18 @@ import jaxmajor as jm
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
 LAYERS = [
-    "_base",
-    "_manifolds",
-    "solvers",
-    "_search",
-    "criteria",
-    "datasets",
-    "_problems",
-    "_studies",
-    "_edges",
-    "plot",
+    *("_types", "_messages", "_linalg", "_jax", "_display", "_inputs", "_manifolds", "solvers"),
+    *(
+        "_search",
+        "criteria",
+        "datasets",
+        "_problems",
+        "_studies",
+        "_files",
+        "_plots",
+        "plot",
+        "_cli",
+    ),
 ]
 
 
@@ -82,8 +84,7 @@ def test_imports_point_one_way():
     for level, layer in enumerate(LAYERS):
         for path in [*package.glob(f"{layer}/**/*.py"), *package.glob(f"{layer}.py")]:
             imported = re.findall(r"from jaxmajor(?:\.| import )(\w+)", path.read_text("utf-8"))
-            # The command line offers the plots.
-            assert not set(imported) & set(LAYERS[level + 1 :]) - {"plot"}, path
+            assert not set(imported) & set(LAYERS[level + 1 :]), path
 
 
 if __name__ == "__main__":

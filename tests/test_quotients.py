@@ -15,8 +15,8 @@ import jaxmajor as jm
 from jaxmajor._problems.quotients import kernels, objectives
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search.task import prepare
-from jaxmajor.solvers._kiers import lambda_bound
-from jaxmajor.solvers._kronecker import spectrum
+from jaxmajor.solvers._kernels.kiers_quotients import lambda_bound
+from jaxmajor.solvers._kernels.kronecker import spectrum
 
 FORMS = {
     "h1": {"rank": 1},

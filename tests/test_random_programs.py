@@ -13,10 +13,10 @@ import pytest
 from jax import lax
 from jax.scipy.special import xlogy
 
-from jaxmajor._base import compiling
-from jaxmajor._base.lanewise import lanewise
-from jaxmajor._base.staging import stage
-from jaxmajor._manifolds import linalg
+from jaxmajor import _linalg as linalg
+from jaxmajor._jax import compiling
+from jaxmajor._jax.lanewise import lanewise
+from jaxmajor._jax.staging import stage
 
 SHAPES = [(3, 3), (4, 2), (1, 3), (5, 1), (18, 2), (2, 19), (17, 17)]
 

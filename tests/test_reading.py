@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxmajor as jm
-from jaxmajor._edges.reading import limits
+from jaxmajor._files import limits
 
 HARMAN = jm.datasets.harman8()
 A, NAMES = HARMAN.values, HARMAN.variables
@@ -414,7 +414,7 @@ def test_size_limits(tmp_path, monkeypatch):
         file.truncate(100 * limits.MAX_BYTES)
     with pytest.raises(ValueError, match=r"huge\.csv: the file is beyond the limit of 50 MB"):
         jm.read_loadings(tmp_path / "huge.csv")
-    monkeypatch.setattr("jaxmajor._edges.reading.excel.MAX_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr("jaxmajor._files.excel.MAX_UNPACKED_BYTES", 10**6)
     with pytest.raises(ValueError, match="unpacked workbook is beyond the limit of 1 MB"):
         read(zipped(sheet=bytes(10**6 + 1)))
 

@@ -14,9 +14,9 @@ from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmajor as jm
-from jaxmajor._base.snapshots import snapshots
-from jaxmajor._base.staging import stage
-from jaxmajor._manifolds import linalg
+from jaxmajor import _linalg as linalg
+from jaxmajor._jax.snapshots import snapshots
+from jaxmajor._jax.staging import stage
 
 X = np.array([[0.9, -0.2], [0.3, 1.4]])
 
@@ -208,7 +208,7 @@ def test_arrays_on_the_users_devices_are_constants():
     program = """
         import jax, jax.numpy as jnp, numpy as np
         from jax.sharding import AxisType, NamedSharding, PartitionSpec
-        from jaxmajor._base.staging import stage
+        from jaxmajor._jax.staging import stage
 
         jax.config.update("jax_num_cpu_devices", 3)
         ours, *theirs = jax.devices()

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmajor._base.checks import as_integer
-from jaxmajor._manifolds import linalg
+from jaxmajor import _linalg as linalg
+from jaxmajor._inputs.checks import as_integer
 
 MAX_ENTRIES = 5_000_000
 

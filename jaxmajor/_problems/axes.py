@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxmajor._base.signs import TIE, leading_signs
-from jaxmajor._base.types import Floats, Ints
+from jaxmajor._problems.canonical import TIE, leading_signs
+from jaxmajor._types import Floats, Ints
 
 
 def by_falling(keys: Floats, sizes: Floats, X: Floats) -> Floats:

@@ -8,13 +8,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmajor._base import labels
-from jaxmajor._base.checks import as_array, as_integer, numbered
-from jaxmajor._base.report import Table, matrix_table
-from jaxmajor._base.signs import TIE
-from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._display.report import Table, matrix_table
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_array, as_integer, numbered
 from jaxmajor._manifolds import Grassmann
 from jaxmajor._problems import axes
+from jaxmajor._problems.canonical import TIE
 from jaxmajor._problems.misfit import remeasured
 from jaxmajor._search import (
     Found,
@@ -27,8 +26,9 @@ from jaxmajor._search import (
     search,
     takes_search_options,
 )
-from jaxmajor.solvers._kronecker import spectrum
-from jaxmajor.solvers._majorizing import FixedDedicom, VaryingDedicom
+from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor.solvers._kernels.kiers_traces import FixedDedicom, VaryingDedicom
+from jaxmajor.solvers._kernels.kronecker import spectrum
 
 
 @record

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmajor._base.types import Floats
 from jaxmajor._search import Found
+from jaxmajor._types import Floats
 
 
 def remeasured(found: Found, misfit: Callable[[Floats], float]) -> Found:

@@ -5,11 +5,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxmajor._base.checks import numbered, require_concrete
-from jaxmajor._base.messages import brief
-from jaxmajor._base.report import Table, matrix_table
-from jaxmajor._base.types import Floats, record
+from jaxmajor._display.report import Table, matrix_table
+from jaxmajor._inputs.checks import numbered, require_concrete
 from jaxmajor._manifolds import Manifold
+from jaxmajor._messages import brief
 from jaxmajor._search import (
     Found,
     Optimum,
@@ -21,6 +20,7 @@ from jaxmajor._search import (
     search,
     takes_search_options,
 )
+from jaxmajor._types import Floats, record
 
 
 @record

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxmajor._base import checks
-from jaxmajor._base.compiling import usual_rules
-from jaxmajor._base.types import ArrayLike
+from jaxmajor._inputs import checks
+from jaxmajor._jax.compiling import usual_rules
 from jaxmajor._manifolds import Manifold
 from jaxmajor._problems.objective import check_problem
 from jaxmajor._search.choosing import choose_solver, completed
@@ -20,6 +19,7 @@ from jaxmajor._search.options import DEFAULTS, MAX_STEPS
 from jaxmajor._search.single import calibrated, run_to_verdict
 from jaxmajor._search.stopping import Stopping
 from jaxmajor._search.task import checked_scalar
+from jaxmajor._types import ArrayLike
 from jaxmajor.solvers._protocol import Problem
 
 

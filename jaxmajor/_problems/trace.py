@@ -7,17 +7,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmajor._base import labels
-from jaxmajor._base.checks import as_array
-from jaxmajor._base.matrices import as_square_stack
-from jaxmajor._base.messages import counted
-from jaxmajor._base.signs import leading_signs
-from jaxmajor._base.types import ArrayLike, Floats, Ints
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_array
+from jaxmajor._inputs.matrices import as_square_stack
 from jaxmajor._manifolds import Stiefel
+from jaxmajor._messages import counted
 from jaxmajor._problems import axes
+from jaxmajor._problems.canonical import leading_signs
 from jaxmajor._problems.objective import MatrixResult, matrix_result
 from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search, takes_search_options
-from jaxmajor.solvers._majorizing import trace_kiers_1990, trace_kiers_1992
+from jaxmajor._types import ArrayLike, Floats, Ints
+from jaxmajor.solvers._kernels.kiers_traces import trace_kiers_1990, trace_kiers_1992
 
 _ZERO = 1e-13
 """Rounding error, beside a largest entry of one."""

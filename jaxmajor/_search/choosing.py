@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmajor._base.checks import as_choice
-from jaxmajor._base.messages import brief
-from jaxmajor._base.staging import Staged, stage
-from jaxmajor._base.types import PyTree, pytree
+from jaxmajor._inputs.checks import as_choice
+from jaxmajor._jax.staging import Staged, stage
+from jaxmajor._messages import brief
 from jaxmajor._search.task import prepare
+from jaxmajor._types import PyTree, pytree
 from jaxmajor.solvers._bsv import BSV
 from jaxmajor.solvers._lbfgs import LBFGS
 from jaxmajor.solvers._newton import Newton

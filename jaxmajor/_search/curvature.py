@@ -10,10 +10,10 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxmajor._base.types import Floats, Ints
 from jaxmajor._search.examining import examine, is_gentle, plain_curvature
 from jaxmajor._search.hessians import Hessians
 from jaxmajor._search.starts import nearest_points
+from jaxmajor._types import Floats, Ints
 from jaxmajor.solvers._derivatives import Derivatives, first, hessian
 from jaxmajor.solvers._newton import ALWAYS_DENSE
 from jaxmajor.solvers._quadratic import LARGEST_DENSE

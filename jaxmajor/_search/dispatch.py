@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmajor._base import compiling
-from jaxmajor._base.types import Floats, Ints
+from jaxmajor._jax import compiling
 from jaxmajor._manifolds import Manifold
 from jaxmajor._search import lanes, programs
 from jaxmajor._search.lanes import Lanes, Orders, Queue, Shared
 from jaxmajor._search.layout import Layout
 from jaxmajor._search.run import IDLE
 from jaxmajor._search.starts import Starts, random_points
+from jaxmajor._types import Floats, Ints
 
 _SECONDS_PER_SHIFT = 0.2
 """Compiled code cannot be interrupted, so each call is kept about this short."""

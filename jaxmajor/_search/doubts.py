@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmajor._base.messages import ConvergenceWarning, counted, warn
+from jaxmajor._messages import ConvergenceWarning, counted, warn
 from jaxmajor._search.results import Found, Runs
 from jaxmajor._search.run import Status
 from jaxmajor._search.task import Task

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._base import compiling
-from jaxmajor._base.types import Floats, Ints
+from jaxmajor._jax import compiling
 from jaxmajor._search import curvature, layout
 from jaxmajor._search.choosing import prepare_solver
 from jaxmajor._search.dispatch import Batch, Dispatcher, Job, join
@@ -18,6 +17,7 @@ from jaxmajor._search.options import Options
 from jaxmajor._search.run import Limits
 from jaxmajor._search.starts import Starts, numbered_starts, probes
 from jaxmajor._search.task import Task, prepare
+from jaxmajor._types import Floats, Ints
 from jaxmajor.solvers._protocol import Problem
 
 _STAND_STILL = Limits(floor=0.0, distance=-1.0, max_steps=0)

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmajor._base.types import Floats, Ints
 from jaxmajor._search.dispatch import Batch
 from jaxmajor._search.engine import Engine
 from jaxmajor._search.judging import with_verdicts
 from jaxmajor._search.run import Status
 from jaxmajor._search.starts import Starts, nearest_points, starts_at
 from jaxmajor._search.stopping import Stopping
+from jaxmajor._types import Floats, Ints
+from jaxmajor.solvers._kernels.sweeps import Sweeping
 from jaxmajor.solvers._newton import Newton
-from jaxmajor.solvers._sweeps import Sweeping
 
 _FIRST_SWEEPS = 100
 """Between tied axes the angles never shrink, so after this many sweeps the Hessian is asked."""

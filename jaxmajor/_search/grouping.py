@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._base.types import Floats, Ints
 from jaxmajor._search.task import Symmetry
+from jaxmajor._types import Floats, Ints
 
 _MARKS = 4
 

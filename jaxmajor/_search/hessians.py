@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmajor._base import compiling
-from jaxmajor._base.types import Floats, Ints
+from jaxmajor._jax import compiling
 from jaxmajor._search.lanes import own_problem
 from jaxmajor._search.layout import Survey, cores
+from jaxmajor._types import Floats, Ints
 from jaxmajor.solvers._derivatives import Derivatives, differentiate
 from jaxmajor.solvers._newton import ALWAYS_DENSE, iterated_step
 from jaxmajor.solvers._protocol import Problem

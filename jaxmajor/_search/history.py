@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxmajor._base.types import Ints
 from jaxmajor._search.dispatch import Batch
 from jaxmajor._search.results import History
+from jaxmajor._types import Ints
 
 MAX_RUNS = 10_000
 

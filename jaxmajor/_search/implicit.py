@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmajor._base.compiling import usual_rules
-from jaxmajor._base.types import PyTree
-from jaxmajor._manifolds.linalg import norm, repeat
+from jaxmajor._jax.compiling import usual_rules
+from jaxmajor._linalg import norm, repeat
 from jaxmajor._search.examining import Examination
 from jaxmajor._search.single import examined
+from jaxmajor._types import PyTree
 from jaxmajor.solvers._derivatives import differentiate
 from jaxmajor.solvers._protocol import Problem
 from jaxmajor.solvers._quadratic import LARGEST_DENSE

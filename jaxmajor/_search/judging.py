@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._base.types import Bools, Ints
 from jaxmajor._search import grouping
 from jaxmajor._search.curvature import FINDINGS, Shape
 from jaxmajor._search.engine import Engine
 from jaxmajor._search.run import Status
 from jaxmajor._search.stopping import Stopping
+from jaxmajor._types import Bools, Ints
 
 
 def with_verdicts(

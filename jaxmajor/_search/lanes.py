@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmajor._base.lanewise import lanewise
+from jaxmajor._jax.lanewise import lanewise
 from jaxmajor._search.run import FRESH, IDLE, Limits, Run, advance, begin, select
 from jaxmajor.solvers._protocol import Problem
 

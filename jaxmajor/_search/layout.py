@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmajor._base import compiling, lapack
-from jaxmajor._base.types import PyTree
+from jaxmajor._jax import compiling, lapack
+from jaxmajor._types import PyTree
 from jaxmajor.solvers._protocol import Problem
 
 _CPU_CACHE_ENTRIES = 2**15

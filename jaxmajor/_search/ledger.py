@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmajor._base.types import Floats, Ints
 from jaxmajor._search import grouping
 from jaxmajor._search.run import IDLE, Status
 from jaxmajor._search.task import Task
+from jaxmajor._types import Floats, Ints
 
 _SCALARS = [
     *[("value", float), ("value_error", float), ("stationarity", float)],

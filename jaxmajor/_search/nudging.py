@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._base.types import Ints
 from jaxmajor._search import grouping
 from jaxmajor._search.curvature import Shape
 from jaxmajor._search.dispatch import Batch, join
 from jaxmajor._search.finishing import Finisher
 from jaxmajor._search.run import Status
 from jaxmajor._search.stopping import DEFAULT_RTOL
+from jaxmajor._types import Ints
 
 _NUDGES, _NUDGE_LENGTH = 8, 0.01
 

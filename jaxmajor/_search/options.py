@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmajor._base import checks
-from jaxmajor._base.messages import brief, unknown
-from jaxmajor._base.types import ArrayLike, record
+from jaxmajor._inputs import checks
+from jaxmajor._messages import brief, unknown
 from jaxmajor._search.stopping import DEFAULT_RTOL
+from jaxmajor._types import ArrayLike, record
 
 MAX_STARTS = 100_000_000
 MAX_STEPS = 10_000_000

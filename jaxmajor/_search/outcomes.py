@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._base.types import Floats, Ints
 from jaxmajor._search.campaign import Campaign
 from jaxmajor._search.curvature import Shape
 from jaxmajor._search.dispatch import join
@@ -16,6 +15,7 @@ from jaxmajor._search.ledger import Groups
 from jaxmajor._search.results import Found, Runs, Settings
 from jaxmajor._search.run import Status
 from jaxmajor._search.starts import starts_at
+from jaxmajor._types import Floats, Ints
 
 
 def outcomes(campaign: Campaign, groups: Groups) -> list[Found]:

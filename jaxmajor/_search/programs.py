@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct
 
-from jaxmajor._base import compiling
-from jaxmajor._base.types import PyTree
+from jaxmajor._jax import compiling
 from jaxmajor._manifolds import Manifold
 from jaxmajor._search import lanes
 from jaxmajor._search.lanes import Lanes, Orders, Queue, Shared
 from jaxmajor._search.layout import Layout
 from jaxmajor._search.starts import random_points
+from jaxmajor._types import PyTree
 
 Program: TypeAlias = Future[Callable[..., Any]]
 

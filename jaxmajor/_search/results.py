@@ -5,12 +5,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmajor._base.display import Displayed
-from jaxmajor._base.messages import counted
-from jaxmajor._base.report import Report, Table
-from jaxmajor._base.types import Bools, Floats, Ints, record
+from jaxmajor._display.render import Displayed
+from jaxmajor._display.report import Report, Table
+from jaxmajor._messages import counted
 from jaxmajor._search.curvature import Kind
 from jaxmajor._search.run import Status
+from jaxmajor._types import Bools, Floats, Ints, record
 
 _OPTIMA_SHOWN = 8
 _SOLVER_TITLES = {

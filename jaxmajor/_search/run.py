@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmajor._base.types import PyTree
-from jaxmajor._manifolds.linalg import norm
+from jaxmajor._linalg import norm
+from jaxmajor._types import PyTree
 from jaxmajor.solvers._protocol import Point, Problem, rounding_error
 
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxmajor._base.messages import ConvergenceWarning, warn
+from jaxmajor._messages import ConvergenceWarning, warn
 from jaxmajor._search.campaign import Campaign
 from jaxmajor._search.doubts import warn_of_doubts
 from jaxmajor._search.options import SearchOptions, check_options

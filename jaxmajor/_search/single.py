@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmajor._manifolds.linalg import norm
+from jaxmajor._linalg import norm
 from jaxmajor._search import run
 from jaxmajor._search.examining import Examination, examine, is_gentle, plain_curvature
 from jaxmajor._search.run import Limits, Status

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmajor._base.messages import brief
-from jaxmajor._base.types import Floats, Ints
 from jaxmajor._manifolds import Manifold, Oblique, Stiefel
+from jaxmajor._messages import brief
 from jaxmajor._search.task import Task
+from jaxmajor._types import Floats, Ints
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmajor._base.messages import brief
-from jaxmajor._base.snapshots import snapshots
-from jaxmajor._base.staging import Staged, stage
-from jaxmajor._base.types import Floats, PyTree, record
+from jaxmajor._jax.snapshots import snapshots
+from jaxmajor._jax.staging import Staged, stage
 from jaxmajor._manifolds import Manifold
+from jaxmajor._messages import brief
+from jaxmajor._types import Floats, PyTree, record
 
 
 class Symmetry(enum.Enum):

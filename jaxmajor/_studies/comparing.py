@@ -8,11 +8,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxmajor._base.display import Displayed
-from jaxmajor._base.labels import require_one_order
-from jaxmajor._base.messages import ConvergenceWarning, brief, unknown
-from jaxmajor._base.report import Report
-from jaxmajor._base.types import ArrayLike, record
+from jaxmajor._display.render import Displayed
+from jaxmajor._display.report import Report
+from jaxmajor._inputs.labels import require_one_order
+from jaxmajor._messages import ConvergenceWarning, brief, unknown
 from jaxmajor._problems.rotation.aligning import align, as_reference
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.inputs import check_loadings, variable_axes
@@ -20,6 +19,7 @@ from jaxmajor._problems.rotation.normalizing import Normalize
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._search import Result, SearchOptions, takes_search_options
 from jaxmajor._studies.measures import search_measures, structure_measures, table_of
+from jaxmajor._types import ArrayLike, record
 
 _OWN_KEYWORDS = ("criterion", "oblique", "params", "normalize", "maximize")
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._base.report import Table
-from jaxmajor._base.types import Floats
+from jaxmajor._display.report import Table
 from jaxmajor._search import Result
+from jaxmajor._types import Floats
 
 HYPERPLANE_WIDTH = 0.1
 _FORMATS = {

@@ -5,10 +5,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxmajor._base.checks import as_array
-from jaxmajor._base.display import Displayed
-from jaxmajor._base.report import Report
-from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._display.render import Displayed
+from jaxmajor._display.report import Report
+from jaxmajor._inputs.checks import as_array
 from jaxmajor._problems.rotation.aligning import align
 from jaxmajor._problems.rotation.catalog import as_params, choose_criterion
 from jaxmajor._problems.rotation.inputs import check_loadings
@@ -17,6 +16,7 @@ from jaxmajor._problems.rotation.results import RotationResult
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._search import SearchOptions, takes_search_options
 from jaxmajor._studies.measures import search_measures, structure_measures, table_of
+from jaxmajor._types import ArrayLike, Floats, record
 
 
 @record

@@ -5,7 +5,7 @@ from importlib import resources as _resources
 
 import numpy as _np
 
-from jaxmajor._base.loadings import Loadings as _Loadings
+from jaxmajor._inputs.loadings import Loadings as _Loadings
 from jaxmajor.datasets._measurements import Measurements
 
 __all__ = ["Measurements", "box26", "harman8", "harman24", "iris"]

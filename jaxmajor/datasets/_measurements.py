@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._base.display import Displayed
-from jaxmajor._base.report import Report, matrix_table
-from jaxmajor._base.types import Floats, record
+from jaxmajor._display.render import Displayed
+from jaxmajor._display.report import Report, matrix_table
+from jaxmajor._types import Floats, record
 
 
 @record

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmajor._base.checks import as_array, as_number
-from jaxmajor._base.labels import both, require_one_order
-from jaxmajor._base.types import ArrayLike
-from jaxmajor._manifolds.linalg import inner, norm
+from jaxmajor._inputs.checks import as_array, as_number
+from jaxmajor._inputs.labels import both, require_one_order
+from jaxmajor._linalg import inner, norm
+from jaxmajor._types import ArrayLike
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, improves
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmajor._manifolds.linalg import norm
+from jaxmajor._linalg import norm
 from jaxmajor.solvers._protocol import Point, Problem
 
 _DIRECTIONS_AT_ONCE = 32

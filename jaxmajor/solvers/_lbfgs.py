@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmajor._base.types import pytree
-from jaxmajor._manifolds.linalg import inner, norm
+from jaxmajor._linalg import inner, norm
+from jaxmajor._types import pytree
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, improves
 
 _MEMORY = 3

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmajor._base.types import pytree
-from jaxmajor._manifolds.linalg import inner, norm, repeat
+from jaxmajor._linalg import inner, norm, repeat
+from jaxmajor._types import pytree
 from jaxmajor.solvers._derivatives import differentiate, traced_probe
 from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, rounding_error
 from jaxmajor.solvers._quadratic import LARGEST_DENSE, Quadratic, local_model, newton_steps

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmajor._base.checks import as_number
-from jaxmajor._base.types import PyTree
+from jaxmajor._inputs.checks import as_number
 from jaxmajor._manifolds import Manifold
+from jaxmajor._types import PyTree
 from jaxmajor.solvers._protocol import Point, Problem
 
 if TYPE_CHECKING:

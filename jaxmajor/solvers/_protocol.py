@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmajor._base.types import PyTree, pytree, static
-from jaxmajor._manifolds import Manifold, linalg
+from jaxmajor import _linalg as linalg
+from jaxmajor._manifolds import Manifold
+from jaxmajor._types import PyTree, pytree, static
 
 
 class Point(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jaxmajor._base.signs import leading_signs
-from jaxmajor._base.types import ArrayLike, Floats
+from jaxmajor._problems.canonical import leading_signs
 from jaxmajor._problems.concordance import tables
 from jaxmajor._problems.concordance.results import ConcordanceResult
 from jaxmajor._problems.concordance.steps import Steps, take_steps
+from jaxmajor._types import ArrayLike, Floats
 
 Blocks: TypeAlias = Sequence[ArrayLike] | Mapping[str, ArrayLike] | ArrayLike
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxmajor._base.checks import numbered
-from jaxmajor._base.display import Displayed
-from jaxmajor._base.messages import counted
-from jaxmajor._base.report import Report, Table, matrix_table
-from jaxmajor._base.types import Floats, record
+from jaxmajor._display.render import Displayed
+from jaxmajor._display.report import Report, Table, matrix_table
+from jaxmajor._inputs.checks import numbered
+from jaxmajor._messages import counted
+from jaxmajor._types import Floats, record
 
 
 @record

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmajor._base.signs import leading_signs
-from jaxmajor._base.types import Floats
+from jaxmajor._problems.canonical import leading_signs
+from jaxmajor._types import Floats
 
 _ZERO = 1e-12
 """Relative to the first step's singular value."""

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmajor._base import labels
-from jaxmajor._base.checks import as_array, as_choice, frame_labels, numbered
-from jaxmajor._base.loadings import Loadings
-from jaxmajor._base.matrices import as_definite_matrix, as_weights, column_dependence
-from jaxmajor._base.messages import brief
-from jaxmajor._base.types import ArrayLike, Floats
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_array, as_choice, frame_labels, numbered
+from jaxmajor._inputs.loadings import Loadings
+from jaxmajor._inputs.matrices import as_definite_matrix, as_weights, column_dependence
+from jaxmajor._messages import brief
+from jaxmajor._types import ArrayLike, Floats
 
 
 class Side(NamedTuple):

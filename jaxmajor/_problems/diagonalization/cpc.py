@@ -4,11 +4,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxmajor._base.checks import numbered
-from jaxmajor._base.matrices import as_weights
-from jaxmajor._base.report import Table, matrix_table
-from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.covariances import Covariances, as_covariances
+from jaxmajor._display.report import Table, matrix_table
+from jaxmajor._inputs.checks import numbered
+from jaxmajor._inputs.covariances import Covariances, as_covariances
+from jaxmajor._inputs.matrices import as_weights
 from jaxmajor._problems.diagonalization.criteria import diagonals_of, log_det
 from jaxmajor._search import (
     Found,
@@ -19,6 +18,7 @@ from jaxmajor._search import (
     search,
     takes_search_options,
 )
+from jaxmajor._types import ArrayLike, Floats, record
 
 
 @record

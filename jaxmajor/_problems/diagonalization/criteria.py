@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmajor._base.types import Floats
 from jaxmajor._manifolds import Orthogonal
 from jaxmajor._problems import axes
 from jaxmajor._problems.misfit import remeasured
 from jaxmajor._search import Found, Symmetry, Task
-from jaxmajor.solvers._fg import FluryGautschi
-from jaxmajor.solvers._pairwise import PairwiseDiagonalizer
+from jaxmajor._types import Floats
+from jaxmajor.solvers._kernels.flury_gautschi import FluryGautschi
+from jaxmajor.solvers._kernels.pairwise import PairwiseDiagonalizer
 
 _MOST_OWN_STARTS = 40
 """So that a long stack leaves room for random starts."""

@@ -4,11 +4,10 @@ from typing import Literal, Unpack
 
 import numpy as np
 
-from jaxmajor._base import labels
-from jaxmajor._base.checks import as_choice, numbered
-from jaxmajor._base.matrices import as_definite_stack, as_symmetric_stack, as_weights
-from jaxmajor._base.report import Table, matrix_table
-from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._display.report import Table, matrix_table
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_choice, numbered
+from jaxmajor._inputs.matrices import as_definite_stack, as_symmetric_stack, as_weights
 from jaxmajor._problems.diagonalization.criteria import diagonals_of, least_squares, log_det
 from jaxmajor._search import (
     Found,
@@ -19,6 +18,7 @@ from jaxmajor._search import (
     search,
     takes_search_options,
 )
+from jaxmajor._types import ArrayLike, Floats, record
 
 _CRITERIA = {
     "least-squares": (as_symmetric_stack, least_squares),

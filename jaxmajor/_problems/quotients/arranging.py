@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxmajor._base.signs import TIE, leading_signs
-from jaxmajor._base.types import Floats
+from jaxmajor._problems.canonical import TIE, leading_signs
 from jaxmajor._problems.quotients.pencils import symmetric_part
 from jaxmajor._problems.quotients.sums import QuotientSum
+from jaxmajor._types import Floats
 
 
 def arrange(problem: QuotientSum, X: Floats) -> Floats:

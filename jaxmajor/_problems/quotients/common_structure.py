@@ -4,19 +4,19 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxmajor._base import labels
-from jaxmajor._base.checks import as_array, numbered
-from jaxmajor._base.display import Displayed
-from jaxmajor._base.matrices import column_dependence
-from jaxmajor._base.messages import warn
-from jaxmajor._base.report import Report, Table, matrix_table
-from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.covariances import as_covariances
+from jaxmajor._display.render import Displayed
+from jaxmajor._display.report import Report, Table, matrix_table
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_array, numbered
+from jaxmajor._inputs.covariances import as_covariances
+from jaxmajor._inputs.matrices import column_dependence
+from jaxmajor._messages import warn
 from jaxmajor._problems.quotients.pencils import symmetric_part
 from jaxmajor._problems.quotients.quotient_sum import QuotientResult, solve_quotient_sum
 from jaxmajor._problems.quotients.simultaneous import standardized
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import SearchOptions, takes_search_options
+from jaxmajor._types import ArrayLike, Floats, record
 
 
 @record

@@ -4,22 +4,22 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxmajor._base import labels
-from jaxmajor._base.checks import as_array, as_integer, numbered
-from jaxmajor._base.matrices import as_definite_matrix, as_labels
-from jaxmajor._base.report import Table, matrix_table
-from jaxmajor._base.types import ArrayLike, Floats, Ints, record
-from jaxmajor._problems.covariances import (
+from jaxmajor._display.report import Table, matrix_table
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_array, as_integer, numbered
+from jaxmajor._inputs.covariances import (
     Covariances,
     as_covariances,
     require_same_shape,
     scatter,
     variable_names,
 )
+from jaxmajor._inputs.matrices import as_definite_matrix, as_labels
 from jaxmajor._problems.quotients.pencils import eigenpairs
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
+from jaxmajor._types import ArrayLike, Floats, Ints, record
 
 
 @record

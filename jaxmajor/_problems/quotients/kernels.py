@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._base.types import Floats
 from jaxmajor._problems.quotients.pencils import eigenpairs
 from jaxmajor._problems.quotients.sums import QuotientSum
-from jaxmajor.solvers import _kiers
-from jaxmajor.solvers._kronecker import spectrum
+from jaxmajor._types import Floats
+from jaxmajor.solvers._kernels import kiers_quotients as _kiers
+from jaxmajor.solvers._kernels.kronecker import spectrum
 
 MAX_SYSTEM = 4000
 """The most unknowns in the dense linear system that each step for H1 solves."""

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmajor._manifolds import linalg
+from jaxmajor import _linalg as linalg
 
 
 def columns(X: Array, A: Array, C: Array, constant: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmajor._base.types import Floats
+from jaxmajor._types import Floats
 
 
 def symmetric_part(M: Floats) -> Floats:

@@ -4,16 +4,16 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxmajor._base import labels
-from jaxmajor._base.checks import as_flag, as_integer, as_number, numbered
-from jaxmajor._base.matrices import as_definite_stack, as_square_stack
-from jaxmajor._base.messages import brief, counted
-from jaxmajor._base.report import Table, matrix_table
-from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.covariances import require_same_shape, variable_names
+from jaxmajor._display.report import Table, matrix_table
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_flag, as_integer, as_number, numbered
+from jaxmajor._inputs.covariances import require_same_shape, variable_names
+from jaxmajor._inputs.matrices import as_definite_stack, as_square_stack
+from jaxmajor._messages import brief, counted
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
+from jaxmajor._types import ArrayLike, Floats, record
 
 
 @record

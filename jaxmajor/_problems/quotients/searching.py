@@ -7,15 +7,15 @@ from typing import TypeVar
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmajor._base.types import Floats
+from jaxmajor._linalg import orthonormal_basis
 from jaxmajor._manifolds import Grassmann, Oblique, Stiefel
-from jaxmajor._manifolds.linalg import orthonormal_basis
 from jaxmajor._problems.quotients.arranging import arrange
 from jaxmajor._problems.quotients.kernels import kiers_kernel
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search
 from jaxmajor._search.options import check_options
 from jaxmajor._search.starts import nearest_points
+from jaxmajor._types import Floats
 
 _R = TypeVar("_R")
 

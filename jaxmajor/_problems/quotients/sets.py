@@ -7,13 +7,13 @@ from typing import Any, Self, Unpack
 import numpy as np
 from jax import Array
 
-from jaxmajor._base.checks import as_integer, numbered
-from jaxmajor._base.report import Table, matrix_table
-from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.covariances import as_covariances
+from jaxmajor._display.report import Table, matrix_table
+from jaxmajor._inputs.checks import as_integer, numbered
+from jaxmajor._inputs.covariances import as_covariances
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
+from jaxmajor._types import ArrayLike, Floats, record
 
 
 @record

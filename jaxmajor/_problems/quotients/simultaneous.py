@@ -4,16 +4,16 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from jaxmajor._base import labels
-from jaxmajor._base.checks import as_choice, as_integer, numbered
-from jaxmajor._base.matrices import as_definite_stack
-from jaxmajor._base.report import Table, matrix_table
-from jaxmajor._base.types import ArrayLike, Floats, record
-from jaxmajor._problems.covariances import as_covariances, require_same_shape
+from jaxmajor._display.report import Table, matrix_table
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_choice, as_integer, numbered
+from jaxmajor._inputs.covariances import as_covariances, require_same_shape
+from jaxmajor._inputs.matrices import as_definite_stack
 from jaxmajor._problems.quotients.pencils import whitener
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
+from jaxmajor._types import ArrayLike, Floats, record
 
 
 @record

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxmajor._base.types import Floats, record
-from jaxmajor._manifolds.linalg import orthonormal_basis
+from jaxmajor._linalg import orthonormal_basis
 from jaxmajor._problems.quotients import objectives
 from jaxmajor._problems.quotients.pencils import eigenpairs, symmetric_part, whitener
+from jaxmajor._types import Floats, record
 
 
 @record

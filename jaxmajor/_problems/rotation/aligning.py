@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmajor._base.checks import as_array
-from jaxmajor._base.labels import require_one_order
-from jaxmajor._base.types import ArrayLike, Floats, Ints
+from jaxmajor._inputs.checks import as_array
+from jaxmajor._inputs.labels import require_one_order
 from jaxmajor._problems.rotation.inputs import variable_axes, without_names
 from jaxmajor._problems.rotation.results import Rotated
+from jaxmajor._types import ArrayLike, Floats, Ints
 
 
 class Alignment(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmajor._base.signs import TIE
-from jaxmajor._base.types import Bools, Floats, Ints
+from jaxmajor._problems.canonical import TIE
 from jaxmajor._search import Found
+from jaxmajor._types import Bools, Floats, Ints
 
 
 class Freedom(NamedTuple):

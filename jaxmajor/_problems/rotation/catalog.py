@@ -10,13 +10,14 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmajor import criteria
-from jaxmajor._base import checks, compiling
-from jaxmajor._base.messages import brief, unknown
-from jaxmajor._base.types import Floats
+from jaxmajor._inputs import checks
+from jaxmajor._jax import compiling
+from jaxmajor._messages import brief, unknown
 from jaxmajor._problems.objective import function_name
 from jaxmajor._problems.rotation.inputs import without_names
 from jaxmajor._search import UserFunction
 from jaxmajor._search.task import prepare
+from jaxmajor._types import Floats
 
 _ORTHOGONAL = {
     *("quartimax", "varimax", "varimin", "orthomax", "cubimax"),

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmajor._base import compiling
-from jaxmajor._base.checks import as_array
-from jaxmajor._base.display import Displayed
-from jaxmajor._base.matrices import as_definite_matrix
-from jaxmajor._base.messages import ConvergenceWarning, warn
-from jaxmajor._base.report import Report, matrix_table
-from jaxmajor._base.types import ArrayLike, Floats, record
+from jaxmajor._display.render import Displayed
+from jaxmajor._display.report import Report, matrix_table
+from jaxmajor._inputs.checks import as_array
+from jaxmajor._inputs.matrices import as_definite_matrix
+from jaxmajor._jax import compiling
 from jaxmajor._manifolds import Manifold
+from jaxmajor._messages import ConvergenceWarning, warn
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.inputs import check_loadings, require_matching_covariance
 from jaxmajor._problems.rotation.normalizing import Normalize, named_weights, row_weights
@@ -25,6 +24,7 @@ from jaxmajor._search import SearchOptions, takes_search_options
 from jaxmajor._search.implicit import stationary_point
 from jaxmajor._search.single import calibrated
 from jaxmajor._search.task import prepare
+from jaxmajor._types import ArrayLike, Floats, record
 from jaxmajor.solvers._protocol import Problem
 
 MAX_LOADINGS = 5000

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmajor._base import labels
-from jaxmajor._base.checks import as_array, frame_labels, numbered
-from jaxmajor._base.loadings import Loadings
-from jaxmajor._base.matrices import column_dependence
-from jaxmajor._base.types import ArrayLike, Floats
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_array, frame_labels, numbered
+from jaxmajor._inputs.loadings import Loadings
+from jaxmajor._inputs.matrices import column_dependence
+from jaxmajor._types import ArrayLike, Floats
 
 MAX_FACTORS = 500
 _DECIMAL = re.compile(r"\W*0?[.,]\d+\W*")

@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from jaxmajor._problems.rotation.catalog import Criterion
-from jaxmajor.solvers._binormamin import KiersBinormamin
-from jaxmajor.solvers._pairwise import PairwiseOrthomax
+from jaxmajor.solvers._kernels.binormamin import KiersBinormamin
+from jaxmajor.solvers._kernels.pairwise import PairwiseOrthomax
 
 _ORTHOMAX_FAMILY: dict[str, Callable[..., float]] = {
     "quartimax": lambda n, m: 0.0,

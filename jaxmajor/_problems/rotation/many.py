@@ -6,11 +6,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxmajor._base.checks import as_flag
-from jaxmajor._base.labels import require_one_order
-from jaxmajor._base.messages import counted
-from jaxmajor._base.report import Report, Table, matrix_table
-from jaxmajor._base.types import ArrayLike, Bools, Floats, Ints, record
+from jaxmajor._display.report import Report, Table, matrix_table
+from jaxmajor._inputs.checks import as_flag
+from jaxmajor._inputs.labels import require_one_order
+from jaxmajor._messages import counted
 from jaxmajor._problems.rotation.aligning import align, as_reference
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.inputs import (
@@ -29,6 +28,7 @@ from jaxmajor._problems.rotation.results import (
 from jaxmajor._problems.rotation.rotate import arranged_rotations, rotation_task
 from jaxmajor._search import Found, SearchOptions, search_each, takes_search_options
 from jaxmajor._search.results import Runs, Settings
+from jaxmajor._types import ArrayLike, Bools, Floats, Ints, record
 
 
 @record

@@ -5,10 +5,10 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from jaxmajor._base.checks import as_choice
-from jaxmajor._base.labels import Axis
-from jaxmajor._base.matrices import as_weights
-from jaxmajor._base.types import ArrayLike, Floats
+from jaxmajor._inputs.checks import as_choice
+from jaxmajor._inputs.labels import Axis
+from jaxmajor._inputs.matrices import as_weights
+from jaxmajor._types import ArrayLike, Floats
 
 Normalize: TypeAlias = Literal["kaiser", "cureton-mulaik"] | ArrayLike | None
 

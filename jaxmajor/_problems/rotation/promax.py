@@ -5,14 +5,14 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from jaxmajor._base.checks import as_choice, as_number
-from jaxmajor._base.types import ArrayLike, Floats
+from jaxmajor._inputs.checks import as_choice, as_number
 from jaxmajor._problems.rotation import arranging
 from jaxmajor._problems.rotation.inputs import check_loadings
 from jaxmajor._problems.rotation.normalizing import named_weights
 from jaxmajor._problems.rotation.results import RotationResult, rotation_fields
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._search import SearchOptions, takes_search_options
+from jaxmajor._types import ArrayLike, Floats
 
 
 @takes_search_options

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._base.report import Table, matrix_table
-from jaxmajor._base.types import Floats, record
+from jaxmajor._display.report import Table, matrix_table
 from jaxmajor._problems.rotation.arranging import pattern
 from jaxmajor._search import Optimum, Result, Solution
+from jaxmajor._types import Floats, record
 
 SALIENT = 0.3
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmajor._base.checks import as_flag
-from jaxmajor._base.types import ArrayLike, Floats
-from jaxmajor._manifolds import Oblique, Orthogonal, linalg
+from jaxmajor import _linalg as linalg
+from jaxmajor._inputs.checks import as_flag
+from jaxmajor._manifolds import Oblique, Orthogonal
 from jaxmajor._problems.rotation import arranging
 from jaxmajor._problems.rotation.catalog import Criterion, choose_criterion
 from jaxmajor._problems.rotation.inputs import (
@@ -30,6 +30,7 @@ from jaxmajor._search import (
     search,
     takes_search_options,
 )
+from jaxmajor._types import ArrayLike, Floats
 from jaxmajor.solvers._protocol import Guarded
 
 _COLLAPSE = 1e4

@@ -1,1 +1,0 @@
-"""What every layer may use: input checks, messages, reports and JAX program tools."""

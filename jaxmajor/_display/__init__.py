@@ -1,0 +1,1 @@
+"""What a result shows, and its renderings as text, HTML and frames."""

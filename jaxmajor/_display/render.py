@@ -1,0 +1,139 @@
+"""A `Report` as text, as HTML, and as pandas frames."""
+
+import html
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxmajor._display.report import Report, Table
+from jaxmajor._messages import counted, missing_extra, unknown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_COLUMNS = 20
+
+
+class Displayed:
+    """Gives a class that has a `_report` its displays and its `to_frame`."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._report())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._report())
+
+    def _frame_tables(self) -> list[Table]:
+        return list(self._report().tables)
+
+    def to_frame(self, table: str | None = None) -> "pd.DataFrame":
+        """A table of this result as a labelled pandas DataFrame, in full precision.
+
+        Args:
+            table: Its caption in the display, with underscores for spaces. The default is
+                the first one.
+        """
+        try:
+            import pandas as pd
+        except ImportError:
+            raise missing_extra("pandas", "pandas", "to_frame()") from None
+        tables = {t.name: t for t in self._frame_tables()}
+        chosen = tables.get(next(iter(tables)) if table is None else str(table).lower())
+        if chosen is None:
+            raise ValueError(unknown("table", table, tables))
+        labels, columns = zip(*chosen.labelled_columns(), strict=True)
+        frame = pd.DataFrame(dict(enumerate(columns)), index=pd.Index(chosen.rows))
+        return frame.set_axis(list(labels), axis="columns")
+
+
+class _Cell(NamedTuple):
+    text: str
+    salient: bool
+
+
+class _Grid(NamedTuple):
+    caption: str
+    header: list[str]
+    rows: list[tuple[str, list[_Cell]]]
+
+
+def _lay_out(table: Table, mark: str) -> _Grid:
+    columns = table.labelled_columns()
+    formats = [table.formats] * len(columns) if isinstance(table.formats, str) else table.formats
+    shown = list(zip(columns, formats, strict=True))[:_MOST_COLUMNS]
+    rows = [
+        (_label(label), [_cell(values[i], spec, table.salient) for (_, values), spec in shown])
+        for i, label in enumerate(table.rows[: table.most_rows])
+    ]
+    notes = [] if table.salient is None else [f"{mark}: at least {table.salient:g} in size"]
+    if len(table.rows) > len(rows):
+        notes.append(f"first {len(rows)} of {counted(len(table.rows), 'row')}")
+    if len(columns) > len(shown):
+        notes.append(f"first {len(shown)} of {counted(len(columns), 'column')}")
+    caption = table.name.replace("_", " ").capitalize()
+    caption += f" ({'; '.join(notes)})" if notes else ""
+    return _Grid(caption, [label for (label, _), _ in shown], rows)
+
+
+def _label(label: Any) -> str:
+    return format(label, "g") if isinstance(label, float) else str(label)
+
+
+def _cell(value: Any, spec: str, salient: float | None) -> _Cell:
+    if isinstance(value, str):
+        return _Cell(value, False)
+    text = format(value, spec)
+    negative_zero = text.startswith("-") and not text.strip("-0.%")
+    return _Cell(text[1:] if negative_zero else text, salient is not None and abs(value) >= salient)
+
+
+def as_text(report: Report) -> str:
+    blocks = ["\n".join([report.title, *report.facts]), *map(_text_table, report.tables)]
+    return "\n\n".join(blocks)
+
+
+def _text_table(table: Table) -> str:
+    grid = _lay_out(table, "*")
+    blank = "" if table.salient is None else " "
+    lines = [["", *(label + blank for label in grid.header)]]
+    lines += [
+        [label, *(cell.text + ("*" if cell.salient else blank) for cell in cells)]
+        for label, cells in grid.rows
+    ]
+    # A line break or an escape code in a label would garble the table, or the terminal.
+    lines = [["".join(c if c.isprintable() else " " for c in t) for t in line] for line in lines]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    aligned = (
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
+        for line in lines
+    )
+    return "\n".join([grid.caption, *aligned])
+
+
+def as_html(report: Report) -> str:
+    facts = "".join(f"<br>{html.escape(fact)}" for fact in report.facts)
+    tables = "".join(map(_html_table, report.tables))
+    return (
+        f"<div><p><strong>{html.escape(report.title)}</strong>{facts}</p>"
+        f'<div style="display:flex;flex-wrap:wrap;gap:1em 2.5em;align-items:flex-start">'
+        f"{tables}</div></div>"
+    )
+
+
+def _html_table(table: Table) -> str:
+    grid = _lay_out(table, "bold")
+
+    def entry(cell: _Cell) -> str:
+        text = html.escape(cell.text)
+        return f'<td style="text-align:right">{f"<b>{text}</b>" if cell.salient else text}</td>'
+
+    header = "".join(f"<th>{html.escape(label)}</th>" for label in ["", *grid.header])
+    body = "".join(
+        f"<tr><th>{html.escape(label)}</th>{''.join(map(entry, cells))}</tr>"
+        for label, cells in grid.rows
+    )
+    return (
+        f"<div><em>{html.escape(grid.caption)}</em>"
+        f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table></div>"
+    )

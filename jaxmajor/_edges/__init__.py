@@ -1,1 +1,0 @@
-"""Where the package meets people: files, plots and the command line."""

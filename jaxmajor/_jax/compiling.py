@@ -1,0 +1,121 @@
+"""A bounded cache of compiled programs, and the compiler settings that they need."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Literal, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmajor._types import PyTree
+
+CACHE_SIZE = 64
+_T = TypeVar("_T")
+
+# Each of these only affects speed, so one that this version of XLA lacks is left out.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": ",".join(
+        [
+            "cse_barrier_expander",  # Keep the barriers that `lanewise` sets,
+            "tree_reduction_rewriter",  # and leave its sums as they are.
+            "cpu-parallel-task-assigner",  # Each core already has lanes of its own,
+        ]
+    ),
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # and a cache to stay in.
+    # The vector library pays off for matrix products only.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+Effort: TypeAlias = Literal["least", "brisk", "full"]
+_EFFORTS: dict[Effort, dict[str, Any]] = {
+    # Several times quicker to compile, and several times slower to run.
+    "least": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    # Half the time to compile, and as fast to run on the smallest matrices.
+    "brisk": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2},
+    "full": {"xla_backend_optimization_level": 2},
+}
+
+
+@contextlib.contextmanager
+def usual_rules() -> Iterator[None]:
+    """Set aside the user's debugging settings, which our own arithmetic is not written for.
+
+    It promotes ranks and types freely, and computes NaN in results that it then discards.
+    """
+    with (
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def own_settings(precision: Any) -> Iterator[None]:
+    """The settings under which a search traces, compiles and runs, whatever the user's are."""
+    with (
+        usual_rules(),
+        jax.enable_x64(np.dtype(precision) == np.float64),
+        jax.disable_jit(False),
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None),
+    ):
+        yield
+
+
+def per_signature(function: Callable[..., _T]) -> Callable[..., _T]:
+    """Cache `function(setting, *args)` by the hashable `setting` and the shapes of `args`.
+
+    The function is given shapes in place of arrays, so the cache holds none of the user's data.
+    """
+
+    @functools.lru_cache(CACHE_SIZE)
+    def cached(setting: Hashable, structure: Any, types: Any, _x64: bool) -> _T:
+        shapes = [jax.ShapeDtypeStruct(*type_) for type_ in types]
+        return function(setting, *jax.tree.unflatten(structure, shapes))
+
+    @functools.wraps(function)
+    def look_up(setting: Hashable, *args: PyTree) -> _T:
+        leaves, structure = jax.tree.flatten(args)
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return cached(setting, structure, types, jax.enable_x64.value)
+
+    return look_up
+
+
+def jit(function: Callable[..., Any], in_shardings: Any) -> Any:
+    """`jax.jit` with full-precision products, which a GPU would otherwise round to TF32."""
+
+    # A function of its own, so that JAX's caches let go of the program when ours does.
+    def program(*args: PyTree) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args)
+
+    return jax.jit(program, in_shardings=in_shardings)
+
+
+def on_device(device: Any) -> NamedSharding:
+    return NamedSharding(Mesh(np.array([device]), ("starts",)), PartitionSpec())
+
+
+def in_background(platform: str, lowered: Any, effort: Effort) -> Future[Callable[..., Any]]:
+    """Compile in a thread, so that programs compile side by side and Ctrl-C is heard."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_compile, platform, lowered, effort)
+    pool.shutdown(wait=False)
+    return future
+
+
+def _compile(platform: str, lowered: Any, effort: Effort) -> Callable[..., Any]:
+    options = _CPU_OPTIONS | _EFFORTS[effort] if platform == "cpu" else {}
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in options if name in str(error)]
+            if not refused:
+                raise
+            del options[refused[0]]

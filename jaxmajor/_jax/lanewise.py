@@ -1,0 +1,278 @@
+"""`vmap` with the batch on the last axis, and kept there.
+
+Our matrices are too small to fill a vector register, but a row of starts fills it exactly.
+`jax.vmap` moves the batch to the front at every product and broadcast, after which each
+tiny product is a library call. `lanewise` walks the same program and keeps the batch last:
+a product with shared data becomes one wide product, and a small product of two batched
+matrices becomes elementwise arithmetic. Any other operation goes to `jax.vmap`, as do
+unusual types and empty arrays. Where `jax.vmap` would fail or change the meaning, the lanes
+take turns.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+
+from jaxmajor._jax import elementary, lapack
+from jaxmajor._jax.jaxprs import CUSTOM_RULES, bind, equations_in, equations_under, types_of
+from jaxmajor._types import PyTree
+
+_LONGEST_UNROLLED_SUM = 16
+_INLINED = {"jit": "jaxpr", **dict.fromkeys(CUSTOM_RULES, "call_jaxpr")}
+_FASTER: dict[str, Callable[..., Array]] = {"log": elementary.log, "pow": elementary.power}
+_FLOATS = np.dtype(np.float32), np.dtype(np.float64)
+_ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min"),
+    *("and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n", "clamp"),
+}
+# A last axis changes nothing for these. Most are here only because `jax.vmap` is slow to trace.
+_UNAFFECTED = {
+    *("concatenate", "stack", "unstack", "squeeze", "convert_element_type", "integer_pow"),
+    *("abs", "neg", "not", "is_finite", "sqrt", "rsqrt", "exp", "optimization_barrier"),
+}
+
+
+class _Diverges(Exception):
+    """The lanes of a loop do not keep in step."""
+
+
+class _Operand(NamedTuple):
+    array: Any
+    batched: bool
+
+
+def lanewise(function: Callable[..., PyTree], shared: PyTree, *batched: PyTree) -> PyTree:
+    """Apply `function(shared, *batched)` to each position on the last axis of `batched`.
+
+    Custom derivative rules are dropped, so differentiate inside `function`, not outside.
+    """
+    lanes = jax.tree.leaves(batched)[0].shape[-1]
+    one_lane = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), batched)
+    program, shapes = jax.make_jaxpr(functools.partial(function, shared), return_shape=True)(
+        *one_lane
+    )
+    inputs = [_Operand(array, True) for array in jax.tree.leaves(batched)]
+    if any(equation.effects for equation in equations_in(program.jaxpr)):
+        # Batching would run both branches of a condition, and share mutable arrays.
+        outputs = _in_turn(jaxpr_as_fun(program), inputs)
+    else:
+        outputs = [_widen(output, lanes) for output in _run(program, inputs, lanes)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _run(program: Any, inputs: Sequence[_Operand], lanes: int) -> list[_Operand]:
+    jaxpr = program.jaxpr
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    values |= {v: _Operand(c, False) for v, c in zip(jaxpr.constvars, program.consts, strict=True)}
+
+    def read(atom: Any) -> _Operand:
+        return _Operand(atom.val, False) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = _apply(equation, [read(atom) for atom in equation.invars], lanes)
+        values |= zip(equation.outvars, outputs, strict=True)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[_Operand]:
+    name, params = equation.primitive.name, equation.params
+    if name in _INLINED:
+        return _run(params[_INLINED[name]], inputs, lanes)
+    if not any(operand.batched for operand in inputs):
+        return [_Operand(output, False) for output in bind(equation, *(o.array for o in inputs))]
+    if name == "while" and (looped := _loop(params, inputs, lanes)) is not None:
+        return looped
+    outputs = _by_rule(equation, inputs, lanes) or _without_a_rule(equation, inputs, lanes)
+    return [_Operand(output, True) for output in outputs]
+
+
+def _by_rule(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[Array] | None:
+    """The outputs, if we have a rule for this operation on these types."""
+    name, params = equation.primitive.name, equation.params
+    given, results = types_of(equation.invars), types_of(equation.outvars)
+    if not results or not all(map(_is_ordinary, [*given, *results])):
+        return None
+    first, shape = inputs[0].array, (*results[0].shape, lanes)
+    if name in _FASTER and _suits_elementary(equation, inputs):
+        return [_apart(_FASTER[name](*(_broadcast(operand, shape) for operand in inputs)))]
+    if name in _ELEMENTWISE:
+        return bind(equation, *(_broadcast(operand, shape) for operand in inputs))
+    if name in _UNAFFECTED:
+        return bind(equation, *(_widen(operand, lanes) for operand in inputs))
+    if name == "broadcast_in_dim":
+        axes = (*params["broadcast_dimensions"], len(shape) - 1)
+        return [lax.broadcast_in_dim(first, shape, axes)]
+    if name == "transpose":
+        return [lax.transpose(first, (*params["permutation"], len(shape) - 1))]
+    if (
+        name == "dot_general"
+        and _is_float_product(equation)
+        and _suits_lanes(equation, inputs, lanes)
+    ):
+        return [_product(equation, *inputs)]
+    if name == "reduce_sum" and lanes > 1:
+        return [_sum(first, params["axes"])]
+    return None
+
+
+def _is_ordinary(type_: Any) -> bool:
+    """Whether it is an array with entries, of Booleans, integers, or floats of 32 or 64 bits."""
+    dtype = getattr(type_, "dtype", None)
+    return (
+        isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype in _FLOATS) and type_.size > 0
+    )
+
+
+def _suits_elementary(equation: JaxprEqn, inputs: Sequence[_Operand]) -> bool:
+    """An exponent that varies is left to JAX, since the likes of 2^floor(x) must be exact."""
+    wide = all(type_.dtype == np.float64 for type_ in types_of(equation.invars))
+    return wide and not any(exponent.batched for exponent in inputs[1:])
+
+
+def _without_a_rule(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[Array]:
+    operation = functools.partial(bind, equation)
+
+    def in_turn() -> list[Array]:
+        return _in_turn(lambda *arrays: lapack.one_at_a_time(equation, operation, arrays), inputs)
+
+    def together() -> list[Array]:
+        in_axes = [-1 if operand.batched else None for operand in inputs]
+        try:
+            return jax.vmap(operation, in_axes, -1)(*(operand.array for operand in inputs))
+        except NotImplementedError:  # A callback or a user's primitive may have no batched form.
+            return in_turn()
+
+    if any(map(_misleads_vmap, equations_under(equation))):
+        return in_turn()
+    if lapack.is_heavy(equation, lanes):
+        return lax.platform_dependent(cpu=in_turn, default=together)
+    return together()
+
+
+def _misleads_vmap(equation: JaxprEqn) -> bool:
+    name, given = equation.primitive.name, types_of(equation.invars)
+    if name == "bitcast_convert_type":  # Widening joins the last axis, even if it is the batch.
+        return given[0].ndim > types_of(equation.outvars)[0].ndim
+    # XLA's own generator draws a whole batch from the first of its keys.
+    uses_rbg = name.startswith("random_") and any("rbg" in str(key.dtype) for key in given)
+    return uses_rbg or name == "rng_bit_generator"
+
+
+def _in_turn(function: Callable[..., list[Array]], inputs: Sequence[_Operand]) -> list[Array]:
+    def one_lane(own: dict[int, Array]) -> list[Array]:
+        return function(*(own.get(i, operand.array) for i, operand in enumerate(inputs)))
+
+    own = {i: jnp.moveaxis(o.array, -1, 0) for i, o in enumerate(inputs) if o.batched}
+    return [jnp.moveaxis(output, 0, -1) for output in lax.map(one_lane, own)]
+
+
+def _loop(params: Any, inputs: Sequence[_Operand], lanes: int) -> list[_Operand] | None:
+    """A loop of batched values and shared counters stays one loop. Others give None."""
+    tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    batched = [operand.batched for operand in inputs[fixed:]]
+
+    def run(name: str, constants: Sequence[_Operand], expected: list[bool], carry: Any) -> Any:
+        outputs = _run(params[name], [*constants, *map(_Operand, carry, batched)], lanes)
+        if [output.batched for output in outputs] != expected:
+            raise _Diverges
+        return [output.array for output in outputs]
+
+    try:
+        final = lax.while_loop(
+            lambda carry: run("cond_jaxpr", inputs[:tested], [False], carry)[0],
+            lambda carry: run("body_jaxpr", inputs[tested:fixed], batched, carry),
+            [operand.array for operand in inputs[fixed:]],
+        )
+    except _Diverges:
+        return None
+    return list(map(_Operand, final, batched))
+
+
+def _sum(array: Array, axes: Sequence[int]) -> Array:
+    """XLA vectorises a sum across lanes only if it can unroll it. A long one is a product."""
+    terms = math.prod(array.shape[axis] for axis in axes)
+    if terms <= _LONGEST_UNROLLED_SUM or array.dtype not in _FLOATS:
+        return lax.reduce_sum(array, tuple(axes))
+    others = [axis for axis in range(array.ndim) if axis not in axes]
+    rows = _apart(array).transpose(*axes, *others).reshape(terms, -1)
+    total = jnp.matmul(jnp.ones(terms, array.dtype), rows, precision="highest")
+    return _apart(total.reshape([array.shape[axis] for axis in others]))
+
+
+def _apart(array: Array) -> Array:
+    """Stop XLA fusing across here: it would repeat work, or index in ways it cannot vectorise."""
+    return lax.optimization_barrier(array)
+
+
+def _widen(operand: _Operand, lanes: int) -> Array:
+    array = operand.array
+    return array if operand.batched else _broadcast(operand, (*jnp.shape(array), lanes))
+
+
+def _broadcast(operand: _Operand, shape: tuple[int, ...]) -> Array:
+    rank = jnp.ndim(operand.array) - operand.batched
+    axes = (*range(rank), len(shape) - 1) if operand.batched else tuple(range(rank))
+    return lax.broadcast_in_dim(operand.array, shape, axes)
+
+
+def _is_float_product(equation: JaxprEqn) -> bool:
+    """Whether it multiplies and adds in the type of its wider factor, by no special algorithm."""
+    factors = [type_.dtype for type_ in types_of(equation.invars)]
+    dtype = types_of(equation.outvars)[0].dtype
+    widest = dtype in factors and all(np.can_cast(factor, dtype) for factor in factors)
+    return dtype in _FLOATS and widest and isinstance(equation.params["precision"], tuple | None)
+
+
+def _suits_lanes(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> bool:
+    left, right = inputs
+    (summed, _), _ = equation.params["dimension_numbers"]
+    terms = math.prod(left.array.shape[axis] for axis in summed)
+    entries = types_of(equation.outvars)[0].size
+    small = min(terms, entries // 4) <= _LONGEST_UNROLLED_SUM
+    return lanes > 1 and (small or left.batched != right.batched)
+
+
+def _product(equation: JaxprEqn, left: _Operand, right: _Operand) -> Array:
+    """`dot_general`, whose result has the axes (stacked, left's own, right's own, lanes)."""
+    summed, stacked = equation.params["dimension_numbers"]
+    (result,) = types_of(equation.outvars)
+    left, right = (_Operand(_apart(o.array), True) if o.batched else o for o in (left, right))
+    a, b = (
+        _as_matrices(operand, stacked[side], summed[side]).astype(result.dtype)
+        for side, operand in enumerate((left, right))
+    )
+    if not left.batched:
+        product = jnp.einsum("sti,stjl->sijl", a[..., 0], b, precision="highest")
+    elif not right.batched:
+        product = jnp.einsum("stj,stil->sjil", b[..., 0], a, precision="highest").swapaxes(1, 2)
+    else:
+        product = _multiply_and_sum(a, b)
+    return _apart(product.reshape(*result.shape, -1))
+
+
+def _multiply_and_sum(a: Array, b: Array) -> Array:
+    """The sum over axis 1, in runs that are short enough to unroll."""
+    terms = a.shape[1]
+    if terms <= _LONGEST_UNROLLED_SUM:
+        return jnp.sum(a[:, :, :, None] * b[:, :, None], axis=1)
+    runs = math.ceil(terms / _LONGEST_UNROLLED_SUM)
+    padding = (0, 0), (0, -terms % runs), (0, 0), (0, 0)
+    a, b = (_apart(jnp.pad(f, padding).reshape(len(f) * runs, -1, *f.shape[2:])) for f in (a, b))
+    parts = _apart(_multiply_and_sum(a, b))
+    return _sum(parts.reshape(-1, runs, *parts.shape[1:]), [1])
+
+
+def _as_matrices(operand: _Operand, stacked: Sequence[int], summed: Sequence[int]) -> Array:
+    """Regroup the axes of a factor as (stacked, summed, its own, lanes)."""
+    array = jnp.asarray(operand.array) if operand.batched else jnp.expand_dims(operand.array, -1)
+    *axes, lane = range(array.ndim)
+    groups = stacked, summed, [a for a in axes if a not in (*stacked, *summed)], [lane]
+    sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+    return array.transpose([axis for group in groups for axis in group]).reshape(sizes)

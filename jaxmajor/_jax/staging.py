@@ -1,0 +1,207 @@
+"""Users' functions as data, so that compiled code is reused only when it is still right.
+
+JAX caches by a function's identity: it misses a changed global, and compiles again for a
+fresh lambda. We trace the function on every call, which takes a millisecond or two, and
+split what it computes into a structure, compared by content, and the numbers that it uses,
+which become arguments of the compiled code.
+
+A custom derivative rule is Python that a trace neither runs nor shows. Where there is one, the
+first and second derivatives are traced as well, and those traces are what gets compiled.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxmajor._jax import elementary
+from jaxmajor._jax.callbacks import with_exact_callbacks
+from jaxmajor._jax.fingerprint import fingerprint
+from jaxmajor._jax.jaxprs import CUSTOM_RULES, bind, equations_in, types_of
+from jaxmajor._jax.snapshots import snapshots
+from jaxmajor._jax.unplacing import unplaced
+from jaxmajor._types import PyTree, pytree, static
+
+_ONLY_OBJECTIVES = "a staged custom rule serves only a scalar's derivative in the first argument"
+_SIMPLE_POWERS = {0.5: elementary.root, 2.0: lax.square}
+
+
+class _Operations:
+    """One trace without its numbers. Equal operations compute the same values."""
+
+    def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
+        self.inputs = [*jaxpr.constvars, *jaxpr.invars]
+        self.equations, self.results, self.outputs = jaxpr.eqns, jaxpr.outvars, outputs
+        self.primitives = {equation.primitive.name for equation in equations_in(jaxpr)}
+        self._key = fingerprint(jaxpr, _is_lifted), outputs
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Operations) and self._key == other._key)
+
+
+@pytree
+class _Trace:
+    """Operations, and the numbers that they use."""
+
+    operations: _Operations = static()
+    constants: list[Any]
+    literals: list[Any]
+
+    @property
+    def has_custom_rules(self) -> bool:
+        return not self.operations.primitives.isdisjoint(CUSTOM_RULES)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        arguments = [*self.constants, *jax.tree.leaves(args)]
+        values = {
+            v: _as_type(v.aval, a) for v, a in zip(self.operations.inputs, arguments, strict=True)
+        }
+        literals = iter(self.literals)
+
+        def read(atom: Any) -> Any:
+            return atom.val if isinstance(atom, Literal) else values[atom]
+
+        for equation in self.operations.equations:
+            inputs = [
+                next(literals) if _is_lifted(equation, atom) else read(atom)
+                for atom in equation.invars
+            ]
+            values |= zip(equation.outvars, _apply(equation, inputs), strict=True)
+        return jax.tree.unflatten(self.operations.outputs, map(read, self.operations.results))
+
+
+@pytree
+class Staged:
+    """A traced function, callable on arguments of the shapes that it was traced for."""
+
+    traces: tuple[_Trace, ...]
+    """The value; then, while custom rules remain, value and gradient, and a Hessian product."""
+    refusal: str | None = static(default=None)
+    """Why the last trace cannot be differentiated, if that is known."""
+
+    @property
+    def structure(self) -> Any:
+        """Equal only if values and two derivatives are the same functions of the numbers."""
+        return jax.tree.structure(self)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return _evaluate(0, self, *args)
+
+
+def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
+    """Trace `function` as it behaves now, for arguments shaped like `args`."""
+    value = _trace(function, *args)
+    if not value.has_custom_rules:
+        return Staged((value,))
+    if not _is_objective(value, args):
+        return Staged((value,), _ONLY_OBJECTIVES)
+    gradient = _trace(jax.value_and_grad(function), *args)
+    if not gradient.has_custom_rules:
+        return Staged((value, gradient))
+
+    def hessian_product(direction: Any, x: Any, *rest: PyTree) -> Any:
+        return jax.jvp(lambda y: jax.grad(function)(y, *rest), (x,), (direction,))[1]
+
+    try:
+        hessian = _trace(hessian_product, args[0], *args)
+    except Exception as error:  # A search can do without it, so fail only if it is asked for.
+        return Staged((value, gradient), f"no second derivative: {error}".splitlines()[0])
+    if "custom_lin" in hessian.operations.primitives:  # JAX would refuse it when compiling.
+        return Staged((value, gradient), "no second derivative: custom_vjp has no forward mode")
+    return Staged((value, gradient, hessian))
+
+
+def _is_objective(value: _Trace, args: tuple[PyTree, ...]) -> bool:
+    """Whether it maps an array of floats, and other arguments, to one float."""
+    if not args or not jax.tree_util.treedef_is_leaf(value.operations.outputs):
+        return False
+    ends = [args[0], *types_of(value.operations.results)]
+    floats = all(jnp.issubdtype(getattr(end, "dtype", bool), jnp.floating) for end in ends)
+    return floats and [end.shape for end in ends[1:]] == [()]
+
+
+def _evaluate(order: int, staged: Staged, *args: PyTree) -> PyTree:
+    """Run one of the traces, in such a way that its derivative comes from the next."""
+    if order == len(staged.traces) - 1 and staged.refusal is None:
+        return staged.traces[order](*args)
+    return _with_traced_derivative(order, staged, *args)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_traced_derivative(order: int, staged: Staged, *args: PyTree) -> PyTree:
+    return staged.traces[order](*args)
+
+
+@functools.partial(_with_traced_derivative.defjvp, symbolic_zeros=True)
+def _traced_derivative(order: int, primals: PyTree, tangents: PyTree) -> PyTree:
+    (staged, *args), (of_numbers, direction, *of_rest) = primals, tangents
+    if order == len(staged.traces) - 1:
+        raise TypeError(staged.refusal)
+    if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves((of_numbers, of_rest))):
+        raise TypeError(_ONLY_OBJECTIVES)
+    value, gradient = _evaluate(1, staged, *args)
+    slope = jnp.sum(gradient * direction).astype(value.dtype)
+    if order == 0:
+        return value, slope
+    return (value, gradient), (slope, _evaluate(2, staged, direction, *args))
+
+
+def _trace(function: Callable[..., PyTree], *args: PyTree) -> _Trace:
+    # The precision of products is fixed while tracing, and a GPU's default is TF32.
+    with snapshots(), jax.default_matmul_precision("highest"):
+        # The fresh lambda defeats JAX's own cache of traces.
+        program, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
+        raise TypeError("a search cannot run under jit, vmap or grad, but jaxmajor.solve can")
+    jaxpr, constants = unplaced(program)
+    jaxpr = with_exact_callbacks(jaxpr)
+    literals = [
+        np.array(atom.val, atom.aval.dtype)  # type: ignore[union-attr, attr-defined]
+        for equation in jaxpr.eqns
+        for atom in equation.invars
+        if _is_lifted(equation, atom)
+    ]
+    return _Trace(_Operations(jaxpr, jax.tree.structure(shapes)), constants, literals)
+
+
+def _as_type(type_: Any, array: Any) -> Any:
+    """A 64-bit JAX array keeps its type in a 32-bit trace, but is narrowed as an argument."""
+    if jax.typeof(array).dtype == type_.dtype:
+        return array
+    return lax.convert_element_type_p.bind(
+        array, new_dtype=type_.dtype, weak_type=False, sharding=None
+    )
+
+
+def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    if (power := _simple_power(equation)) is not None:
+        return [power(inputs[0])]
+    if equation.primitive.name == "reduce_prod" and inputs[0].dtype == np.float64:
+        return [elementary.product(inputs[0], equation.params["axes"])]
+    return bind(equation, *inputs)
+
+
+def _is_lifted(equation: JaxprEqn, atom: Any) -> bool:
+    """Floats in the source become arguments, except the exponents that need no real power."""
+    is_float = isinstance(atom, Literal) and atom.aval.dtype.kind == "f"  # type: ignore[attr-defined]
+    return is_float and _simple_power(equation) is None
+
+
+def _simple_power(equation: JaxprEqn) -> Callable[[Any], Any] | None:
+    if equation.primitive.name != "pow":
+        return None
+    base, exponent = equation.invars
+    if isinstance(base, Literal) or not isinstance(exponent, Literal) or np.ndim(exponent.val):
+        return None
+    real = all(type_.dtype in (np.float32, np.float64) for type_ in types_of(equation.invars))
+    return _SIMPLE_POWERS.get(float(exponent.val)) if real else None

@@ -1,0 +1,48 @@
+"""Wording that errors and warnings share."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class ConvergenceWarning(UserWarning):
+    """A search ended without an answer that can be trusted."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def unknown(what: str, given: object, choices: Iterable[str]) -> str:
+    """Say that `given` is not among `choices`, and name the nearest or else all of them."""
+    choices = list(choices)
+    nearest = difflib.get_close_matches(str(given).lower(), choices, n=1)
+    if nearest:
+        return f"unknown {what} {brief(given)}; did you mean {nearest[0]!r}?"
+    advice = f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
+    return f"unknown {what} {brief(given)}; {advice}"
+
+
+def brief(value: object) -> str:
+    """A one-line `repr` that is short enough to quote."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def missing_extra(package: str, extra: str, purpose: str) -> ImportError:
+    return ImportError(
+        f"{purpose} needs {package}; run `pip install {package}`, "
+        f"or install jaxmajor with its [{extra}] extra"
+    )

@@ -1,0 +1,115 @@
+"""Plots of rotations."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmajor._inputs.checks import as_array, as_integer
+from jaxmajor._plots.axes import axes, literal, literals, require
+from jaxmajor._problems.rotation.catalog import choose_criterion
+from jaxmajor._problems.rotation.inputs import (
+    Labels,
+    labels_of,
+    require_matching_options,
+    variable_axes,
+    without_names,
+)
+from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
+from jaxmajor._problems.rotation.results import SALIENT, Rotated
+from jaxmajor._studies.sweeping import Sweep
+from jaxmajor._types import ArrayLike, Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LABELS, _MOST_NUMBERS = 60, 400
+
+
+def loadings(fit: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
+    """A heat map of a rotation, one of its optima, or a matrix, with salient loadings printed."""
+    L, (variables, factors) = _matrix(fit)
+    n, m = L.shape
+    ax = axes(ax, (min(12, 3.2 + 0.55 * m), 1.2 + 0.22 * min(n, _MOST_LABELS)))
+    reach = max(1, np.abs(L).max())
+    image = ax.imshow(L, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto", interpolation="none")
+    ax.figure.colorbar(image, ax=ax, label="loading")
+    ax.set_xticks(range(m), literals(factors))
+    if n <= _MOST_LABELS:
+        ax.set_yticks(range(n), literals(variables), fontsize="small")
+    if n <= _MOST_LABELS and L.size <= _MOST_NUMBERS:
+        for i, j in np.argwhere(np.abs(L) >= SALIENT):
+            color = "white" if abs(L[i, j]) > 0.6 * reach else "black"
+            ax.text(j, i, f"{L[i, j]:.2f}", ha="center", va="center", color=color, size="small")
+    ax.set_title(literal(fit.criterion) if isinstance(fit, Rotated) else "Loadings")
+    return ax
+
+
+def sweep(result: Sweep, *, ax: "Axes | None" = None) -> "Axes":
+    """The path of every loading as the parameter changes, coloured by factor."""
+    require("result", result, Sweep, "jaxmajor.sweep")
+    ax, values = axes(ax), result.values
+    for j, factor in enumerate(result.fits[0].factors):
+        lines = ax.plot(values, result.loadings[:, :, j], color=f"C{j}", alpha=0.7, linewidth=1)
+        lines[0].set_label(literal(factor))
+    ax.axhline(0, color="0.3", linewidth=0.6)
+    ax.set_xscale("log" if values.min() > 0 and values.max() >= 100 * values.min() else "linear")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set(xlabel=literal(result.parameter), ylabel="loading", title=literal(result.criterion))
+    return ax
+
+
+def plane(
+    fit: ArrayLike,
+    criterion: str | Callable[..., Any],
+    factors: tuple[int, int] = (0, 1),
+    *,
+    params: Mapping[str, Any] | None = None,
+    normalize: Normalize = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A criterion against the angle by which two factors turn in their plane.
+
+    Angle 0 is `fit`, a rotation or a loading matrix. Orthogonal factors turn together. Of
+    oblique ones only the first turns, towards the second, and it stops short of meeting it.
+    Pass the `params` and `normalize` that the rotation had.
+    """
+    L, labels = _matrix(fit)
+    j, k = (as_integer("factors", factor, 0, L.shape[1] - 1) for factor in factors)
+    if j == k:
+        raise ValueError(f"factors must name two different columns, not {factors}")
+    chosen = choose_criterion(criterion, None, params, L.shape)
+    require_matching_options("fit", fit, params)
+    if isinstance(fit, Rotated) and fit.oblique:
+        A = L @ fit.rotation.T
+        angles, turned = _oblique_turns(A, fit.rotation, j, k)
+    else:
+        A, angles = L, np.radians(np.linspace(-90, 90, 361))
+        turned = np.repeat(L[None], len(angles), axis=0)
+        pair = np.outer(np.exp(-1j * angles), L[:, j] + 1j * L[:, k])
+        turned[..., j], turned[..., k] = pair.real, pair.imag
+    weights = row_weights(A, normalize, variable_axes("fit", fit))[0]
+    values = chosen.values_at(np.vstack([L[None], turned]) / weights)
+
+    ax = axes(ax)
+    (line,) = ax.plot(np.degrees(angles), values[1:], label=literal(str(chosen)))
+    ax.plot(0, values[0], "o", color=line.get_color())
+    names = literals(labels.factors)
+    ax.set(xlabel=f"degrees from {names[j]} towards {names[k]}", ylabel=literal(str(chosen)))
+    return ax
+
+
+def _oblique_turns(A: Floats, T: Floats, j: int, k: int) -> tuple[Floats, Floats]:
+    apart = np.arccos(T[:, j] @ T[:, k])
+    towards = (T[:, k] - np.cos(apart) * T[:, j]) / np.sin(apart)
+    angles = np.linspace(0.7 * (apart - np.pi), 0.7 * apart, 361)
+    turned = np.repeat(T[None], len(angles), axis=0)
+    turned[..., j] = np.outer(np.cos(angles), T[:, j]) + np.outer(np.sin(angles), towards)
+    return angles, A @ np.linalg.inv(turned).mT
+
+
+def _matrix(fit: ArrayLike) -> tuple[Floats, Labels]:
+    if isinstance(fit, Rotated):
+        return as_array("fit", fit.loadings, 2), Labels(fit.variables, fit.factors)
+    L = as_array("fit", without_names(fit), 2)
+    return L, labels_of(fit, *L.shape)

@@ -1,0 +1,60 @@
+"""Plots of any search."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmajor._inputs.checks import as_choice
+from jaxmajor._plots.axes import axes, require
+from jaxmajor._search import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BARS, _MOST_TRACES = 15, 200
+
+
+def optima(result: Result[Any], *, ax: "Axes | None" = None) -> "Axes":
+    """A bar for each optimum, the best at the top, as long as its share of the starts."""
+    require("result", result, Result, "a search")
+    shown = result.optima[:_MOST_BARS]
+    bars = [(f"{o.value:.7g}", o.share, "C0" if i else "C1") for i, o in enumerate(shown)]
+    if (others := result.optima_found - len(shown)) > 0:
+        rest = result.runs.converged.mean() - sum(o.share for o in shown)
+        bars.append((f"{others:,} more", rest, "0.6"))
+    if not result.runs.converged.all():
+        bars.append(("not converged", 1 - result.runs.converged.mean(), "0.6"))
+    labels, shares, colors = zip(*bars, strict=True)
+
+    ax = axes(ax, (6, 1.4 + 0.3 * len(bars)))
+    drawn = ax.barh(range(len(bars)), 100 * np.array(shares), color=colors)
+    ax.bar_label(drawn, [f"{100 * share:.3g}%" for share in shares], padding=3)
+    ax.set_yticks(range(len(bars)), labels)
+    ax.set_ylim(len(bars) - 0.3, -0.7)
+    ax.margins(x=0.15)
+    ax.set(xlabel=f"% of {len(result.runs):,} starts", ylabel="value", title="Optima, best first")
+    return ax
+
+
+def convergence(
+    result: Result[Any], quantity: str = "stationarity", *, ax: "Axes | None" = None
+) -> "Axes":
+    """The "stationarity" or "value" of the first 200 runs by step. It needs `history=True`."""
+    require("result", result, Result, "a search")
+    quantity = as_choice("quantity", quantity, ("stationarity", "value"))
+    if result.history is None:
+        raise ValueError("result has no history; repeat the search with history=True")
+    traces = getattr(result.history, quantity)[:_MOST_TRACES]
+    best = result.runs.optimum[:_MOST_TRACES] == 0
+
+    ax = axes(ax)
+    for chosen, color, label in ((~best, "C0", "other runs"), (best, "C1", "runs to the best")):
+        if chosen.any():
+            opacity = max(0.15, len(traces) ** -0.25)
+            lines = ax.plot(traces[chosen].T, color=color, alpha=opacity, linewidth=1)
+            lines[0].set_label(label)
+    for line in ax.legend(loc="upper right").get_lines():
+        line.set_alpha(1)
+    ax.set_yscale("log" if quantity == "stationarity" else "linear")
+    ax.set(xlabel="step", ylabel=quantity, title=f"Solver {result.settings.solver}")
+    return ax

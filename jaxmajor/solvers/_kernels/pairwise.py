@@ -1,0 +1,48 @@
+"""The pairwise methods that Jennrich (2001) compares with: the best angle in each plane."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmajor._types import pytree
+from jaxmajor.solvers._kernels.sweeps import Sweeping, sweep
+from jaxmajor.solvers._protocol import Problem
+
+
+@pytree
+class PairwiseOrthomax(Sweeping):
+    """One step is one sweep of Kaiser's (1958) rotations of the loadings L = A T."""
+
+    kappa: Any
+    """Orthomax's gamma over the number of variables."""
+
+    def swept(self, problem: Problem, T: Array) -> Array:
+        A = problem._data[0]
+        n = len(A)
+
+        def angles(x: Array, y: Array) -> Array:
+            u, w = x[:n] ** 2 - y[:n] ** 2, 2 * x[:n] * y[:n]
+            sum_u, sum_w = u.sum(0), w.sum(0)
+            numerator = 2 * (jnp.sum(u * w, 0) - self.kappa * sum_u * sum_w)
+            denominator = jnp.sum(u**2 - w**2, 0) - self.kappa * (sum_u**2 - sum_w**2)
+            return jnp.arctan2(numerator, denominator) / 4
+
+        return sweep(angles, jnp.concatenate([A @ T, T]))[n:]
+
+
+@pytree
+class PairwiseDiagonalizer(Sweeping):
+    """One step is one sweep that lowers the off-diagonal sum of squares of all F = T'E T."""
+
+    matrices: Any
+    """The E, each times the root of its weight."""
+
+    def swept(self, problem: Problem, T: Array) -> Array:
+        def angles(first: Array, second: Array) -> Array:
+            x, Ex, y, Ey = first[0], first[1:], second[0], second[1:]
+            u = jnp.sum(x * Ex - y * Ey, 1)  # F[l, l] - F[j, j]
+            w = 2 * jnp.sum(x * Ey, 1)  # 2 F[l, j]
+            return jnp.arctan2(2 * jnp.sum(u * w, 0), jnp.sum(u**2 - w**2, 0)) / 4
+
+        return sweep(angles, jnp.concatenate([T[None], self.matrices @ T]))[0]
