@@ -1,10 +1,21 @@
 """Optimise over matrices with orthonormal or unit-length columns, from thousands of starts."""
 
-from jaxmajor import criteria, datasets, plot, solvers
+from jaxmajor import criteria, datasets, plot, results, solvers
 from jaxmajor._files import read_loadings
 from jaxmajor._inputs.loadings import Loadings
-from jaxmajor._manifolds import Oblique, Orthogonal, Sphere, Stiefel
+from jaxmajor._manifolds import (
+    Euclidean,
+    Grassmann,
+    Manifold,
+    Oblique,
+    Orthogonal,
+    Product,
+    SpecialOrthogonal,
+    Sphere,
+    Stiefel,
+)
 from jaxmajor._messages import ConvergenceWarning
+from jaxmajor._old_pickles import restore_former_names as _restore_former_names
 from jaxmajor._problems.concordance.concordance import concordance
 from jaxmajor._problems.dedicom import dedicom
 from jaxmajor._problems.diagonalization.cpc import common_principal_components
@@ -28,17 +39,24 @@ from jaxmajor._search import Optimum, Result, SearchOptions, Status
 from jaxmajor._studies.comparing import compare_criteria, compare_solvers
 from jaxmajor._studies.sweeping import sweep
 
+_restore_former_names()
+
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Euclidean",
+    "Grassmann",
     "Loadings",
+    "Manifold",
     "Oblique",
     "Optimum",
     "Orthogonal",
+    "Product",
     "Result",
     "RotationResult",
     "SearchOptions",
+    "SpecialOrthogonal",
     "Sphere",
     "Status",
     "Stiefel",
@@ -61,6 +79,7 @@ __all__ = [
     "quotient_sum",
     "read_loadings",
     "reciprocal_pca",
+    "results",
     "rotate",
     "rotate_common_structure",
     "rotate_many",

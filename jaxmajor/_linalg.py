@@ -1,4 +1,7 @@
-"""Linear algebra for one small matrix, written so that it batches well."""
+"""Linear algebra for small matrices, written so that it batches well.
+
+A function whose argument is `Any` also takes a stack, and works in NumPy or JAX as it is given.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_LARGEST_UNROLLED_INVERSE = 16
+LARGEST_UNROLLED_INVERSE = 16
 _T = TypeVar("_T")
 
 
-def sym(M: Array) -> Array:
+def sym(M: Any) -> Any:
     return (M + M.mT) / 2
 
 
-def skew(M: Array) -> Array:
+def skew(M: Any) -> Any:
     return (M - M.mT) / 2
 
 
@@ -33,24 +36,31 @@ def norm(A: Array) -> Array:
     return jnp.sqrt(inner(A, A))
 
 
-def unit_columns(M: Array) -> Array:
-    return M / jnp.sqrt(jnp.sum(M * M, axis=0))
+def unit_columns(M: Any, axis: int = 0) -> Any:
+    """`axis` runs down a column."""
+    xp = M.__array_namespace__()
+    return M / xp.sqrt(xp.sum(M * M, axis=axis, keepdims=True))
 
 
 def orthonormal_basis(M: Any) -> Any:
-    """Q of M = Q R with a positive diagonal in R, which makes Q uniform when M is normal.
-
-    M may be a stack, and NumPy's or JAX's.
-    """
+    """Q of M = Q R with a positive diagonal in R, which makes Q uniform when M is normal."""
     xp = M.__array_namespace__()
     Q, R = xp.linalg.qr(M)
     return xp.where(xp.linalg.diagonal(R)[..., None, :] < 0, -Q, Q)
 
 
-def polar(M: Array) -> Array:
+def polar(M: Any) -> Any:
     """U V' from the thin SVD M = U D V': the nearest matrix with orthonormal columns."""
-    U, _, Vt = jnp.linalg.svd(M, full_matrices=False)
+    U, _, Vt = M.__array_namespace__().linalg.svd(M, full_matrices=False)
     return U @ Vt
+
+
+def nearest_rotation(M: Any) -> Any:
+    """`polar` of a square M, with its weakest axis reversed if that makes the determinant +1."""
+    xp = M.__array_namespace__()
+    U, _, Vt = xp.linalg.svd(M)
+    weakest = np.arange(M.shape[-1]) == M.shape[-1] - 1
+    return xp.where(weakest & (xp.linalg.det(U @ Vt) < 0)[..., None, None], -U, U) @ Vt
 
 
 def polar_by_products(M: Array) -> Array:
@@ -77,7 +87,7 @@ def polar_by_products(M: Array) -> Array:
 @jax.custom_jvp
 def inverse(T: Array) -> Array:
     """inv(T). A small T avoids LAPACK, which handles a batch one matrix at a time."""
-    if len(T) > _LARGEST_UNROLLED_INVERSE:
+    if len(T) > LARGEST_UNROLLED_INVERSE:
         return jnp.linalg.inv(T)
     # T'T needs no pivoting. A Newton step then wins back the digits that squaring lost.
     rough = invert_positive_definite(gram(T)) @ T.T

@@ -1,10 +1,12 @@
 """Wording that errors and warnings share."""
 
+import contextvars
 import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -19,6 +21,36 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class Spelling:
+    """How a message names an option. These are Python's keywords; the command line has flags."""
+
+    def option(self, name: str, value: Any) -> str:
+        if isinstance(value, tuple):
+            value = f"({', '.join(map(str, value))})"
+        return name if value is None else f"{name}={value}"
+
+    def parameter(self, key: str, value: str | None) -> str:
+        return f"params[{key!r}]" if value is None else f"params={{{key!r}: {value}}}"
+
+
+SPELLING: contextvars.ContextVar[Spelling] = contextvars.ContextVar("spelling")
+
+
+def option(name: str, value: bool | str | tuple[Any, ...] | None = None) -> str:
+    """An option as the reader of a message would type it, perhaps with a value."""
+    return SPELLING.get(Spelling()).option(name, value)
+
+
+def parameter(key: str, value: str | None = None) -> str:
+    """The same for a parameter of a criterion."""
+    return SPELLING.get(Spelling()).parameter(key, value)
+
+
+def function_name(function: Any) -> str:
+    function = getattr(function, "func", function)
+    return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
 
 
 def unknown(what: str, given: object, choices: Iterable[str]) -> str:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmajor._built_in_criteria import Matrix, cell_count, criterion, number, positive
+
 __all__ = [
     "bentler", "bifactor", "bigeomin", "binormamin", "biquartimin", "cf", "covarimin",
     "cubimax", "entropy", "equamax", "factor_parsimony", "geomin", "infomax", "lp", "mccammon",
@@ -17,89 +19,106 @@ __all__ = [
 ]  # fmt: skip
 
 
+@criterion("orthogonal", instead="'quartimin'")
 def quartimax(L: Array) -> Array:
     """-sum(s^2) / 4: each variable on few factors."""
     return -jnp.sum(L**4) / 4
 
 
+@criterion("orthogonal", instead="'cf' with kappa = gamma / variables", gamma=number())
 def orthomax(L: Array, gamma: float = 1.0) -> Array:
     """-(sum(s^2) - gamma / n sum_j (sum_i s_ij)^2) / 4: quartimax at 0, varimax at 1."""
     return quartimax(L) + gamma / len(L) * jnp.sum(jnp.sum(L**2, axis=0) ** 2) / 4
 
 
+@criterion("orthogonal", instead="'cf' with kappa = 1 / variables")
 def varimax(L: Array) -> Array:
     """Kaiser's criterion: -n / 4 times the sum of the variances of the columns of s."""
     return orthomax(L, 1.0)
 
 
+@criterion("orthogonal")
 def varimin(L: Array) -> Array:
     """The opposite of varimax: loadings as even as possible."""
     return -varimax(L)
 
 
+@criterion("orthogonal")
 def cubimax(L: Array) -> Array:
     """-sum(|L|^3) / 3: Jennrich's example of a new criterion."""
     return -jnp.sum(jnp.abs(L) ** 3) / 3
 
 
+@criterion("oblique", instead="'quartimax'")
 def quartimin(L: Array) -> Array:
     """A quarter of the sum of s_ij s_il over rows i and pairs j != l."""
     return _overlap(L**2, axis=1) / 4
 
 
+@criterion("oblique", gamma=number())
 def oblimin(L: Array, gamma: float = 0.0) -> Array:
     """Quartimin less gamma / 4n times the sum of c_j c_l over j != l, c the column sums of s."""
     return quartimin(L) - gamma / len(L) * _overlap(jnp.sum(L**2, axis=0), axis=0) / 4
 
 
+@criterion("oblique")
 def biquartimin(L: Array) -> Array:
     """Oblimin with gamma = 1/2. What lavaan and psych call by this name is `bifactor`."""
     return oblimin(L, 0.5)
 
 
+@criterion("oblique")
 def covarimin(L: Array) -> Array:
     """Oblimin with gamma = 1."""
     return oblimin(L, 1.0)
 
 
+@criterion(kappa=number(0, 1))
 def cf(L: Array, kappa: float = 0.0) -> Array:
     """Crawford-Ferguson: overlap within rows and within columns, weighted 1 - kappa to kappa."""
     return ((1 - kappa) * _overlap(L**2, axis=1) + kappa * _overlap(L**2, axis=0)) / 4
 
 
+@criterion()
 def equamax(L: Array) -> Array:
     """Crawford-Ferguson with kappa = m / 2n."""
     n, m = L.shape
     return cf(L, m / (2 * n))
 
 
+@criterion()
 def parsimax(L: Array) -> Array:
     """Crawford-Ferguson with kappa = (m - 1) / (n + m - 2)."""
     n, m = L.shape
     return cf(L, (m - 1) / max(1, n + m - 2))
 
 
+@criterion()
 def factor_parsimony(L: Array) -> Array:
     """Crawford-Ferguson with kappa = 1."""
     return cf(L, 1.0)
 
 
+@criterion(delta=positive())
 def geomin(L: Array, delta: float = 0.01) -> Array:
     """The sum over rows of the geometric mean of s + delta."""
     return jnp.sum(jnp.exp(jnp.mean(jnp.log(L**2 + delta), axis=1)))
 
 
+@criterion()
 def bentler(L: Array) -> Array:
     """Bentler's invariant simplicity: -(log det M - sum log diag M) / 4, with M = s's."""
     M = (L**2).T @ L**2
     return (jnp.sum(jnp.log(jnp.diagonal(M))) - jnp.linalg.slogdet(M)[1]) / 4
 
 
+@criterion("orthogonal")
 def entropy(L: Array) -> Array:
     """Jennrich's minimum entropy: -sum(s log s) / 2."""
     return _entropy(L**2) / 2
 
 
+@criterion()
 def infomax(L: Array) -> Array:
     """McKeon's: log m less the mutual information of rows and columns in the table s."""
     shares = L**2 / jnp.sum(L**2)
@@ -107,6 +126,7 @@ def infomax(L: Array) -> Array:
     return jnp.log(L.shape[1]) + _entropy(shares) - margins
 
 
+@criterion("orthogonal")
 def mccammon(L: Array) -> Array:
     """The log of the ratio of the entropy within columns of s to that between them."""
     columns = jnp.sum(L**2, axis=0, keepdims=True)
@@ -114,27 +134,32 @@ def mccammon(L: Array) -> Array:
     return jnp.log(_entropy(L**2 / columns) / between)
 
 
+@criterion("orthogonal")
 def tandem1(L: Array) -> Array:
     """Comrey's first: -sum (L L')_ih^2 s_ij s_hj, so correlated variables share factors."""
     # The same sum as that of ||L' diag(s_j) L||^2 over j, which needs no n by n matrix.
     return -jnp.sum(jnp.einsum("ij,ia,ib->jab", L**2, L, L) ** 2)
 
 
+@criterion("orthogonal")
 def tandem2(L: Array) -> Array:
     """Comrey's second: sum (1 - (L L')_ih^2) s_ij s_hj, so uncorrelated variables do not."""
     return jnp.sum(jnp.sum(L**2, axis=0) ** 2) + tandem1(L)
 
 
+@criterion("oblique")
 def oblimax(L: Array) -> Array:
     """2 log sum(s) - log sum(s^2). With three or more factors it tends to collapse."""
     return 2 * jnp.log(jnp.sum(L**2)) - jnp.log(jnp.sum(L**4))
 
 
+@criterion("oblique")
 def binormamin(L: Array) -> Array:
     """Kaiser and Dickman's: the overlap within rows, once the columns of s sum to one."""
     return _overlap(L**2 / jnp.sum(L**2, axis=0, keepdims=True), axis=1)
 
 
+@criterion("oblique", k=cell_count)
 def simplimax(L: Array, k: int | None = None) -> Array:
     """The sum of the k smallest s. The default is n (m - 1), all but one for each variable."""
     s = jnp.ravel(L**2)
@@ -144,27 +169,32 @@ def simplimax(L: Array, k: int | None = None) -> Array:
     )
 
 
+@criterion(ordered=True, least_factors=3)
 def bifactor(L: Array) -> Array:
     """Jennrich and Bentler's: the overlap within rows, leaving out the first, general factor."""
     return _overlap(L[:, 1:] ** 2, axis=1)
 
 
+@criterion(ordered=True, least_factors=3, delta=positive())
 def bigeomin(L: Array, delta: float = 0.01) -> Array:
     """Geomin, leaving out the first, general factor."""
     return geomin(L[:, 1:], delta)
 
 
+@criterion(ordered=True, target=Matrix(free_cells=True))
 def target(L: Array, target: ArrayLike) -> Array:
     """The squared distance to `target`, whose NaN cells are free."""
     return pst(L, target, 1.0)
 
 
+@criterion(ordered=True, target=Matrix(free_cells=True), weights=Matrix())
 def pst(L: Array, target: ArrayLike, weights: ArrayLike) -> Array:
     """Partially specified target: sum((weights (L - target))^2). NaN cells are free too."""
     free = jnp.isnan(target)
     return jnp.sum((jnp.where(free, 0, weights) * (L - jnp.where(free, 0, target))) ** 2)
 
 
+@criterion(p=positive(most=1), epsilon=positive())
 def lp(L: Array, p: float = 1.0, epsilon: float = 1e-5) -> Array:
     """sum((s + epsilon)^(p / 2)) / n, a smooth form of sum(|L|^p) / n."""
     return jnp.sum(jnp.exp(p / 2 * jnp.log(L**2 + epsilon))) / len(L)

@@ -10,7 +10,7 @@ from jaxlib import _jax
 
 import jaxmajor as jm
 from jaxmajor._jax import compiling
-from jaxmajor._search import layout
+from jaxmajor._runtime import layout
 
 
 def join_job(port, rank):

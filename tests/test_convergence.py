@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
-from jaxmajor._search.engine import Engine
+from jaxmajor._runtime import Runner
 from jaxmajor.solvers import BSV
 
 SPHERE = jm.Sphere(4)
@@ -177,13 +177,13 @@ def test_a_run_caught_on_a_kink_is_not_called_converged(power):
 
 
 def test_well_conditioned_runs_never_meet_newton(monkeypatch):
-    solvers, run = set(), Engine.run
+    solvers, run = set(), Runner.run
 
-    def spy(engine, solver, *args, **keywords):
+    def spy(runner, solver, *args, **keywords):
         solvers.add(type(solver).__name__)
-        return run(engine, solver, *args, **keywords)
+        return run(runner, solver, *args, **keywords)
 
-    monkeypatch.setattr(Engine, "run", spy)
+    monkeypatch.setattr(Runner, "run", spy)
     default, named = (jm.rotate(BOX, "geomin", oblique=True, solver=s) for s in (None, "lbfgs"))
     assert solvers == {"LBFGS"}
     assert (default.runs.steps == named.runs.steps).all()
@@ -345,7 +345,7 @@ def test_mixed_precision_gets_the_same_verdict():
 
 def test_runs_do_not_depend_on_the_portions(monkeypatch):
     whole = jm.rotate(BOX, "geomin", oblique=True, starts=2500)
-    monkeypatch.setattr("jaxmajor._search.campaign._PORTION_ENTRIES", 1)
+    monkeypatch.setattr("jaxmajor._search.multistart._PORTION_ENTRIES", 1)
     parts = jm.rotate(BOX, "geomin", oblique=True, starts=2500)
     for name, column in vars(whole.runs).items():
         assert np.array_equal(getattr(parts.runs, name), column), name

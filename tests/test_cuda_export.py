@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jaxmajor as jm
-from jaxmajor._search import layout, programs
+from jaxmajor._runtime import layout, programs
 
 A = jm.datasets.harman8().values
 S = np.eye(3) + np.array([1, 2])[:, None, None] * np.diag([1, 2, 4])
@@ -22,7 +22,7 @@ class Exported(Exception):
 @pytest.fixture
 def export(monkeypatch):
     def intercept(*setting):
-        function, args = programs.work_function(*setting)
+        function, args = programs.jitted_call(*setting)
         raise Exported(jax.export.export(function, platforms=["cuda"])(*args).mlir_module())
 
     def text_of(call):
@@ -31,7 +31,7 @@ def export(monkeypatch):
         return exported.value.args[0]
 
     monkeypatch.setattr(layout, "is_accelerator", lambda device: True)
-    monkeypatch.setattr(programs, "work", intercept)
+    monkeypatch.setattr(programs, "_compiled_call", intercept)
     return text_of
 
 

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
-from jaxmajor._search import layout
+from jaxmajor._runtime import layout
 
 BOX = jm.datasets.box26()
 
@@ -55,7 +55,7 @@ def test_the_accelerator_layout_makes_the_same_runs(monkeypatch):
 
 def test_runs_do_not_depend_on_how_the_calls_are_cut(monkeypatch):
     usual = box_geomin(starts=700).runs
-    monkeypatch.setattr("jaxmajor._search.dispatch._SECONDS_PER_SHIFT", 1e-9)
+    monkeypatch.setattr("jaxmajor._runtime.worker._SECONDS_PER_CALL", 1e-9)
     monkeypatch.setattr(layout, "cores", lambda: 3)
     chex.assert_trees_all_equal(vars(box_geomin(starts=700).runs), vars(usual))
 

@@ -203,14 +203,14 @@ def test_auto_adds_starts_until_little_is_unseen():
 
 
 def test_auto_says_when_it_stops_at_its_cap(monkeypatch):
-    monkeypatch.setattr("jaxmajor._search.campaign.AUTO_STARTS", (20, 40))
+    monkeypatch.setattr("jaxmajor._search.multistart.AUTO_STARTS", (20, 40))
     with pytest.warns(jm.ConvergenceWarning, match="cap of 40"):
         jm.minimize(wells, jm.Sphere(2), args=(60.0,), starts="auto")
 
 
 def test_matrices_are_kept_for_the_best_optima_only_but_all_are_counted(monkeypatch):
     whole = jm.minimize(wells, jm.Sphere(2), args=(60.0,), starts=3000)
-    monkeypatch.setattr("jaxmajor._search.campaign._PORTION_ENTRIES", 50)
+    monkeypatch.setattr("jaxmajor._search.multistart._PORTION_ENTRIES", 50)
     capped = jm.minimize(wells, jm.Sphere(2), args=(60.0,), starts=3000, max_optima=5)
     assert (len(capped.optima), capped.optima_found, capped.unseen) == (5, 60, whole.unseen)
     assert sum(o.count for o in whole.optima) == 3000

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxmajor as jm
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.kernels import kernels_for
-from jaxmajor.solvers._kernels import kiers_traces as _majorizing
+from jaxmajor.solvers._kernels import kiers_traces
 from jaxmajor.solvers._kernels.kronecker import kronecker_top, spectrum
 
 few = settings(max_examples=3)
@@ -66,7 +66,7 @@ def test_the_trace_bounds_majorise_and_that_of_1992_is_tight(rng):
         form = np.kron(C[term][0].T, B[term][0])  # Of vec(E), for tr(B E C E').
         slack = [
             np.linalg.eigvalsh(np.kron(kernel(A, B[term], C[term]).W, np.eye(4)) - form - form.T)[0]
-            for kernel in (_majorizing.trace_kiers_1992, _majorizing.trace_kiers_1990)
+            for kernel in (kiers_traces.trace_kiers_1992, kiers_traces.trace_kiers_1990)
         ]
         assert abs(slack[0]) < 1e-10 < slack[1]
 
@@ -139,7 +139,7 @@ def test_each_member_of_the_family_gets_the_gamma_that_it_is(name):
     rng = np.random.default_rng(7)
     A, params = clustered(rng), {"orthomax": {"gamma": 2.5}, "cf": {"kappa": 0.3}}.get(name, {})
     criterion = choose_criterion(name, None, params, A.shape)
-    gamma = len(A) * kernels_for(criterion, False)["pairwise"]().kappa
+    gamma = len(A) * kernels_for(criterion, A, False)["pairwise"]().kappa
     turned = (A @ orthogonal(rng, 3) for _ in range(4))
     gaps = [float(criterion.function(L, **params) - jm.criteria.orthomax(L, gamma)) for L in turned]
     assert np.ptp(gaps) < 1e-5  # Outside a search, JAX computes in float32.

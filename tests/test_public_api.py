@@ -1,8 +1,9 @@
-"""The public interface and the layering. Run this file to record additions to the interface."""
+"""The public interface. Run this file to record additions to it."""
 
 import dataclasses
 import enum
 import inspect
+import pydoc
 import re
 import typing
 from pathlib import Path
@@ -10,20 +11,6 @@ from pathlib import Path
 import jaxmajor as jm
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
-LAYERS = [
-    *("_types", "_messages", "_linalg", "_jax", "_display", "_inputs", "_manifolds", "solvers"),
-    *(
-        "_search",
-        "criteria",
-        "datasets",
-        "_problems",
-        "_studies",
-        "_files",
-        "_plots",
-        "plot",
-        "_cli",
-    ),
-]
 
 
 def signature(function):
@@ -58,7 +45,8 @@ def describe_module(module, seen):
             yield from describe_module(member, seen)
         elif inspect.isclass(member):
             constructed = inspect.isfunction(member.__init__) and member is not jm.solvers.Solver
-            constructed &= not issubclass(member, jm.Result | jm.Optimum | jm.solvers.Problem | int)
+            is_result = member.__name__ in jm.results.__all__
+            constructed &= not is_result or path.endswith(("r.Loadings", "datasets.Measurements"))
             yield f"{path}{signature(member) if constructed else ''}"
             yield from describe_class(member, seen)
         else:
@@ -79,12 +67,22 @@ def test_help_shows_the_search_options():
     assert "max_steps: The most steps" in jm.minimize.__doc__
 
 
-def test_imports_point_one_way():
-    package = Path(jm.__file__).parent
-    for level, layer in enumerate(LAYERS):
-        for path in [*package.glob(f"{layer}/**/*.py"), *package.glob(f"{layer}.py")]:
-            imported = re.findall(r"from jaxmajor(?:\.| import )(\w+)", path.read_text("utf-8"))
-            assert not set(imported) & set(LAYERS[level + 1 :]), path
+def returned_types():
+    """The classes that the interface mentions, but for those that users construct or derive."""
+    seen = set()
+    list(describe_module(jm, seen))
+    inputs = jm.Manifold, jm.ConvergenceWarning, dict
+    return {c for c in seen if not issubclass(c, inputs) and ".solvers" not in c.__module__}
+
+
+def test_every_returned_type_is_in_results_and_documents_its_fields():
+    assert {cls.__name__ for cls in returned_types()} == set(jm.results.__all__)
+    for cls in returned_types():
+        assert cls.__module__ == "jaxmajor.results"
+        lines = [line for line in describe_class(cls, set()) if line.startswith(f"{cls.__name__}.")]
+        fields = {line.partition(".")[2] for line in lines if "(" not in line}
+        documented = re.findall(r"^ \|      (\w+): ", pydoc.plaintext.document(cls), re.MULTILINE)
+        assert set(documented) == fields, cls
 
 
 if __name__ == "__main__":

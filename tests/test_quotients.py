@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import jaxmajor as jm
 from jaxmajor._problems.quotients import kernels, objectives
 from jaxmajor._problems.quotients.sums import QuotientSum
-from jaxmajor._search.task import prepare
+from jaxmajor._runtime import prepare
 from jaxmajor.solvers._kernels.kiers_quotients import lambda_bound
 from jaxmajor.solvers._kernels.kronecker import spectrum
 

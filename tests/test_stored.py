@@ -1,21 +1,71 @@
-"""What users stored with an earlier release still opens. Commit d740f02 made version1.pickle."""
+"""What users stored with an earlier release still opens, whole.
 
+stored/make.py wrote stored/version1.pickle.gz when run under commit d740f02.
+"""
+
+import gzip
+import io
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
-from numpy.testing import assert_allclose
+import numpy as np
+import pytest
+from stored.make import contents
 
 import jaxmajor as jm
 
-A = jm.datasets.harman8().values
+VERSION_1 = Path(__file__).parent / "stored/version1.pickle.gz"
+THINGS, HELD = pickle.loads(gzip.decompress(VERSION_1.read_bytes()))
 
 
-def test_pickled_results_of_version_1_open_whole():
-    stored = pickle.loads((Path(__file__).parent / "stored/version1.pickle").read_bytes())
-    fit, many = stored["rotate"], stored["rotate_many"]
-    assert_allclose(fit.loadings @ fit.rotation.T, A, atol=1e-12)
-    assert (round(fit.optima[0].phi[0, 1], 4), len(fit.history.value)) == (0.4727, 4)
-    assert "rtol 1e-08" in repr(fit)
-    assert_allclose(many[1].loadings[0], [2 * 0.8861, 2 * 0.2462], atol=1e-4)
-    assert [optimum.count for optimum in many[1].optima] == [3]
-    assert "2 matrices" in repr(many)
+def assert_holds(now, then):
+    """A type may have gained fields since."""
+    if isinstance(then, dict):
+        for name, value in then.items():
+            assert_holds(now[name], value)
+    elif isinstance(then, list):
+        for pair in zip(now, then, strict=True):
+            assert_holds(*pair)
+    else:
+        np.testing.assert_array_equal(now, then, strict=True)
+
+
+@pytest.mark.parametrize("name", THINGS)
+def test_a_pickle_of_version_1_holds_all_that_it_held(name):
+    thing = THINGS[name]
+    assert_holds(contents(thing), HELD[name])
+    if hasattr(thing, "to_frame"):
+        assert repr(thing) and "<table>" in thing._repr_html_() and thing.to_frame().size
+
+
+def test_it_opens_in_a_process_that_has_not_imported_the_package():
+    script = (
+        "import gzip, pickle, sys; things, _ = pickle.load(gzip.open(sys.argv[1])); "
+        "print(len(things['several_optima'][1].optima))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, VERSION_1], text=True)
+    assert int(printed) == len(HELD["several_optima"]["members"][1]["optima"]) > 1
+
+
+def test_stored_manifolds_and_solvers_still_search():
+    weights, sphere = np.arange(1.0, 5), THINGS["manifolds"][-1]
+    assert sphere == jm.Sphere(4)
+    fit = jm.maximize(lambda x: weights @ x**2, sphere, solver=THINGS["solver"], rtol=1e-6)
+    assert fit.value == pytest.approx(4)
+
+
+def test_results_pickle_under_public_names_alone():
+    modules = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    results = {name: thing for name, thing in THINGS.items() if name not in ("manifolds", "solver")}
+    results["fresh"] = jm.rotate_many([jm.datasets.harman8()] * 2, starts=3)
+    again = Spy(io.BytesIO(pickle.dumps(results))).load()
+    assert {module for module in modules if "jaxmajor" in module} == {"jaxmajor.results"}
+    assert_holds(contents(again), contents(results))

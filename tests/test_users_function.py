@@ -13,7 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
-from jaxmajor._search import lanes, task
+from jaxmajor._jax import staging
+from jaxmajor._runtime import lanes
 
 A = jm.datasets.harman8().values
 
@@ -33,8 +34,8 @@ def forbidden(*args):
 
 @pytest.mark.parametrize("solver", [None, optax.sgd(0.1)], ids=["default", "optax"])
 def test_plain_uses_neither_our_batching_nor_our_cache(solver, monkeypatch):
-    for place in ("task.stage", "choosing.stage", "lanes.lanewise"):
-        monkeypatch.setattr(f"jaxmajor._search.{place}", forbidden)
+    monkeypatch.setattr(staging, "stage", forbidden)
+    monkeypatch.setattr(lanes, "lanewise", forbidden)
     fit = jm.rotate(A, quartimax, plain=True, solver=solver)
     monkeypatch.undo()
     assert_is_quartimax(fit)
@@ -42,20 +43,20 @@ def test_plain_uses_neither_our_batching_nor_our_cache(solver, monkeypatch):
 
 
 def test_a_stale_program_is_caught_and_the_search_run_again(monkeypatch):
-    stage = task.stage
-    monkeypatch.setattr(task, "stage", lambda _, *args: stage(lambda L, _: -quartimax(L), *args))
+    stage = staging.stage
+    monkeypatch.setattr(staging, "stage", lambda _, *args: stage(lambda L, _: -quartimax(L), *args))
     with pytest.warns(UserWarning, match="at the result.*run again with plain=True"):
         fit = jm.rotate(A, quartimax)
     assert_is_quartimax(fit)
 
 
 def test_a_fault_that_vanishes_at_its_own_optimum_is_caught_too(monkeypatch):
-    stage, goal = task.stage, np.array([0.6, 0.8])
+    stage, goal = staging.stage, np.array([0.6, 0.8])
 
     def miss(x, _=None):
         return jnp.sum((x - goal) ** 2)
 
-    monkeypatch.setattr(task, "stage", lambda _, *args: stage(lambda x, _: 2 * miss(x), *args))
+    monkeypatch.setattr(staging, "stage", lambda _, *args: stage(lambda x, _: 2 * miss(x), *args))
     with pytest.warns(UserWarning, match="at a random point"):
         jm.minimize(miss, jm.Sphere(2))
 

@@ -1,8 +1,10 @@
 """What the command line says, and its exit statuses."""
 
 import enum
-import re
 import sys
+from typing import Any
+
+from jaxmajor._messages import Spelling
 
 
 class Exit(enum.IntEnum):
@@ -18,23 +20,19 @@ class UsageError(Exception):
     """The arguments do not make a command."""
 
 
-# The library's messages advise keywords, and here the same advice has to be in flags.
-_FLAGS = {
-    r"\bheader=True": "--header",
-    r"\bheader=False": "--no-header",
-    r"\brow_names=True": "--row-names",
-    r"\brow_names=False": "--no-row-names",
-    r"\boblique=True": "--oblique",
-    r"\boblique=False": "--orthogonal",
-    r"\bmaximize=True": "--maximize",
-    r"\blines=\((\w+), (\w+)\)": r"--lines \1-\2",
-    r"\b(separator|decimal|encoding|sheet|blank|starts)=": r"--\1 ",
-    r"\bparams=\{'(\w+)': \.\.\.\}": r"--param \1=...",
-    r"\bparams\['(\w+)'\]": r"--param \1",
-    r"^params: ": "--param: ",
-    r"\bmax_steps or rtol\b": "--max-steps or --rtol",
-    r"^max_steps\b": "--max-steps",
-}
+class Flags(Spelling):
+    """Makes the library's messages advise flags in place of keywords."""
+
+    def option(self, name: str, value: Any) -> str:
+        flag = "param" if name == "params" else name.replace("_", "-")
+        if value is False:
+            return "--orthogonal" if name == "oblique" else f"--no-{flag}"
+        if isinstance(value, tuple):
+            value = "-".join(map(str, value))
+        return f"--{flag} {value}" if value and value is not True else f"--{flag}"
+
+    def parameter(self, key: str, value: str | None) -> str:
+        return f"--param {key}" if value is None else f"--param {key}={value}"
 
 
 def show(text: str) -> None:
@@ -45,9 +43,8 @@ def show(text: str) -> None:
 
 def tell(kind: str, message: str) -> None:
     """One line on standard error."""
-    for keyword, flag in _FLAGS.items():
-        message = re.sub(keyword, flag, message)
-    line = "".join(c if c.isprintable() else " " for c in re.sub(r"\s*\n\s*", " ", message.strip()))
+    joined = " ".join(filter(None, map(str.strip, message.splitlines())))
+    line = "".join(c if c.isprintable() else " " for c in joined)
     print(f"jaxmajor: {kind}: {line}", file=sys.stderr)
 
 

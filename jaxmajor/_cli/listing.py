@@ -4,8 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jaxmajor import criteria
-from jaxmajor._problems.rotation.catalog import use_of
+from jaxmajor._built_in_criteria import BUILT_IN
 from jaxmajor._problems.rotation.promax import promax
 from jaxmajor._search.options import DEFAULTS
 
@@ -17,7 +16,7 @@ def own_parameters(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def list_criteria() -> str:
-    entries = [(name, use_of(name), getattr(criteria, name)) for name in criteria.__all__]
+    entries = [(name, entry.use, entry.function) for name, entry in BUILT_IN.items()]
     rows = [("criterion", "rotation", "parameters")] + [
         (name, use, " ".join(_with_default(*item) for item in own_parameters(function).items()))
         for name, use, function in sorted([*entries, ("promax", "oblique", promax)])

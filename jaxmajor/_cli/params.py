@@ -6,6 +6,7 @@ import math
 import os
 from typing import Any
 
+from jaxmajor._built_in_criteria import matrix_parameters
 from jaxmajor._cli.console import UsageError
 from jaxmajor._files import read_loadings
 from jaxmajor._inputs.checks import numbered
@@ -13,7 +14,6 @@ from jaxmajor._inputs.loadings import Loadings
 from jaxmajor._types import Floats
 
 _CONSTANTS = {"true": True, "false": False, "none": None}
-_MATRICES = ("target", "weights")
 
 
 def as_params(pairs: list[tuple[str, str]], loadings: Loadings) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def _value(key: str, text: str, loadings: Loadings) -> Any:
     if text.lower() in _CONSTANTS:
         return _CONSTANTS[text.lower()]
     # A plain word stays one even if a file happens to have that name.
-    if key in _MATRICES or "." in text or os.sep in text:
+    if key in matrix_parameters() or "." in text or os.sep in text:
         return _in_order(_read_matrix(text, loadings.shape), loadings)
     return text
 

@@ -5,13 +5,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxmajor._cli.console import Exit, UsageError, describe, show, tell
+from jaxmajor._cli.console import Exit, Flags, UsageError, describe, show, tell
 from jaxmajor._cli.listing import list_criteria
 from jaxmajor._cli.parser import build_parser
 from jaxmajor._cli.rotating import run_rotate
+from jaxmajor._messages import SPELLING
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    keywords = SPELLING.set(Flags())
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
@@ -30,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         tell("error", describe(error))
         return Exit.ERROR
+    finally:
+        SPELLING.reset(keywords)
 
 
 def _run(argv: Sequence[str] | None) -> Exit:

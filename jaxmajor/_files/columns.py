@@ -15,7 +15,7 @@ from jaxmajor._files.cells import (
     value_of,
 )
 from jaxmajor._files.header import Grid
-from jaxmajor._messages import brief
+from jaxmajor._messages import brief, option
 
 
 class Roles(NamedTuple):
@@ -115,10 +115,11 @@ def _refuse_if_outsize(grid: Grid, index: int, factors: list[int]) -> None:
 def _ambiguous(grid: Grid, index: int) -> ValueError:
     sample = ", ".join(grid.column(index)[:3])
     remedy = (
-        "pass row_names=True if it names the variables, or row_names=False if it is a factor"
+        f"pass {option('row_names', True)} if it names the variables, or "
+        f"{option('row_names', False)} if it is a factor"
         if index == 0
         else "remove it, or if it is a factor say whether the first column holds names, "
-        "with row_names=True or row_names=False"
+        f"with {option('row_names', True)} or {option('row_names', False)}"
     )
     return ValueError(
         f"line {grid.rows[0].line}: column {index + 1} ({sample}, ...) "
@@ -158,5 +159,5 @@ def _refuse_loadings_in(names: list[str], grid: Grid) -> None:
         if count_loadings(name):
             raise ValueError(
                 f"line {row.line}: {brief(name)} seems to hold a loading; correct the line, "
-                "or pass row_names=True if it is a name"
+                f"or pass {option('row_names', True)} if it is a name"
             )

@@ -9,7 +9,7 @@ from jaxmajor._files.cells import is_fraction, is_integer, is_number
 from jaxmajor._files.limits import check_cells
 from jaxmajor._files.options import Options
 from jaxmajor._files.rows import Row, has_fractions, without_empty
-from jaxmajor._messages import brief
+from jaxmajor._messages import brief, option
 
 _SEPARATORS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
@@ -33,7 +33,8 @@ def split_text(lines: list[str], options: Options) -> list[Row]:
         if options.decimal is None:
             raise ValueError(
                 f"line {torn.line}: the commas of {brief(lines[torn.line - 1])} could be decimal "
-                "marks; pass decimal=',' if they are, or separator=',' if not"
+                f"marks; pass {option('decimal', repr(','))} if they are, or "
+                f"{option('separator', repr(','))} if not"
             )
         if options.decimal == ".":
             return rows

@@ -11,7 +11,7 @@ from typing import Any
 from jaxmajor._files.limits import MAX_UNPACKED_BYTES, check_bytes, check_cells
 from jaxmajor._files.options import Options
 from jaxmajor._files.rows import Row, holds_numbers, without_empty
-from jaxmajor._messages import missing_extra, unknown
+from jaxmajor._messages import missing_extra, option, unknown
 
 MAGIC = b"PK\x03\x04"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, SyntaxError)
@@ -27,7 +27,7 @@ def read_sheet(content: bytes, options: Options) -> list[Row]:
     if len(filled) > 1:
         raise ValueError(
             f"the sheets {', '.join(map(repr, filled))} all hold numbers; "
-            f"choose one, as in sheet={filled[0]!r}"
+            f"choose one, as in {option('sheet', repr(filled[0]))}"
         )
     return tables[filled[0]] if filled else next(iter(tables.values()), [])
 

@@ -15,7 +15,7 @@ from jaxmajor._files.cells import (
 )
 from jaxmajor._files.limits import check_cells
 from jaxmajor._files.rows import Row, has_fractions, is_spread
-from jaxmajor._messages import brief, counted
+from jaxmajor._messages import brief, counted, option
 
 
 class Grid(NamedTuple):
@@ -83,7 +83,7 @@ def _is_numeric_header(row: Row, rest: list[Row]) -> bool:
     if outsize or counting:
         raise ValueError(
             f"line {row.line}: {brief(row.text)} could name the factors or be loadings; "
-            "pass header=True or header=False"
+            f"pass {option('header', True)} or {option('header', False)}"
         )
     return False
 
@@ -140,7 +140,7 @@ def _mismatch(header: Row, grid: Grid) -> ValueError:
     return ValueError(
         f"line {header.line}: the header {brief(header.text)} does not match the "
         f"{counted(width, 'number')} of line {widest.line}; export the whole matrix with one "
-        "name a column, or pass header=False to ignore the line"
+        f"name a column, or pass {option('header', False)} to ignore the line"
     )
 
 

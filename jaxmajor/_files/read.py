@@ -9,7 +9,7 @@ from jaxmajor._files.source import Source, content_of, decode, lines_of, name_of
 from jaxmajor._files.table import Table, find_table
 from jaxmajor._inputs.checks import numbered
 from jaxmajor._inputs.loadings import Loadings
-from jaxmajor._messages import warn
+from jaxmajor._messages import option, warn
 
 
 def read_loadings(
@@ -77,7 +77,7 @@ def _read(content: str | bytes, options: Options) -> tuple[Table, list[str]]:
     if isinstance(content, bytes) and content.startswith(excel.MAGIC):
         return find_table(excel.read_sheet(content, options), options)
     if options.sheet is not None:
-        raise ValueError(f"the file is not a workbook; drop sheet={options.sheet!r}")
+        raise ValueError(f"the file is not a workbook; drop {option('sheet', repr(options.sheet))}")
     if isinstance(content, bytes) and content.startswith(npy.MAGIC):
         if options.lines or options.header or options.row_names:
             raise ValueError("a .npy file has no lines, header or row names; drop that option")

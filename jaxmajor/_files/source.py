@@ -6,7 +6,7 @@ import re
 from typing import IO, Any, TypeAlias
 
 from jaxmajor._files.limits import MAX_BYTES, check_bytes, check_cells
-from jaxmajor._messages import brief
+from jaxmajor._messages import brief, option
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes]
 
@@ -67,7 +67,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     word = next(word for word in re.split(r'[ \t\r\n,;"]', text) if not word.isascii())
     return text, [
         f"not UTF-8, so read as Windows-1252; if {brief(word)} is wrong, "
-        "name the code page, as in encoding='cp1250'"
+        f"name the code page, as in {option('encoding', repr('cp1250'))}"
     ]
 
 
@@ -88,7 +88,8 @@ def _decode_as(content: bytes, encoding: str) -> str:
     except UnicodeDecodeError as error:
         line = len(_LINE_END.split(content[: error.start].decode(encoding, "replace")))
         raise ValueError(
-            f"line {line} is not {encoding} text; name the encoding, as in encoding='shift-jis'"
+            f"line {line} is not {encoding} text; name the encoding, as in "
+            f"{option('encoding', repr('shift-jis'))}"
         ) from None
 
 

@@ -17,7 +17,7 @@ from jaxmajor._files.options import Options
 from jaxmajor._files.rows import Row
 from jaxmajor._files.totals import ends_with_communalities, without_summary
 from jaxmajor._files.values import as_values
-from jaxmajor._messages import brief
+from jaxmajor._messages import brief, option
 from jaxmajor._types import Floats
 
 _R_PLACEHOLDER = re.compile(r"\[\d+,\]|\[,\d+\]")
@@ -36,7 +36,7 @@ def find_table(rows: list[Row], options: Options) -> tuple[Table, list[str]]:
     if not blocks:
         raise ValueError(
             "no table of numbers was found; if there is one, name its separator, "
-            "as in separator=':'"
+            f"as in {option('separator', repr(':'))}"
         )
     first, *others = loading_blocks(blocks)
     join = functools.partial(_join, first=first, options=options)
@@ -47,7 +47,7 @@ def find_table(rows: list[Row], options: Options) -> tuple[Table, list[str]]:
         if count > 1:
             raise ValueError(
                 f"line {first.span[0]}: {count} columns are named {brief(name)}; "
-                "keep one solution, or pass header=False if they are all its factors"
+                f"keep one solution, or pass {option('header', False)} if they are all its factors"
             )
     named = table._replace(variables=_labels(table.variables), factors=_labels(table.factors))
     return named, _notices(table, text)
@@ -68,7 +68,8 @@ def _join(table: Table, block: Block, *, first: Block, options: Options) -> Tabl
     """Add the next columns of a wrapped table, or the next page of a long one."""
     several = ValueError(
         f"line {(block.above or block.rows)[0].line} interrupts the table, or begins another; "
-        f"remove it, or choose one table, as in lines={first.span} or lines={block.span}"
+        f"remove it, or choose one table, as in {option('lines', first.span)} or "
+        f"{option('lines', block.span)}"
     )
     if len(block.above) > 1:
         raise several

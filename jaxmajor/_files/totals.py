@@ -6,7 +6,7 @@ from jaxmajor._files import words
 from jaxmajor._files.blocks import Block
 from jaxmajor._files.cells import is_number, value_of
 from jaxmajor._files.rows import Row
-from jaxmajor._messages import brief
+from jaxmajor._messages import brief, option
 from jaxmajor._types import Floats
 
 
@@ -50,7 +50,8 @@ def _adds_up(row: Row, above: list[Row]) -> bool:
 def _perhaps_summary(row: Row) -> ValueError:
     return ValueError(
         f"line {row.line}: {brief(row.text)} could be a variable or a summary; "
-        "give the lines of the header and the variables, as in lines=(first, last)"
+        "give the lines of the header and the variables, as in "
+        f"{option('lines', ('first', 'last'))}"
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmajor._files.cells import count_loadings, is_missing, spelling
 from jaxmajor._files.options import Options
 from jaxmajor._files.rows import Row
-from jaxmajor._messages import brief
+from jaxmajor._messages import brief, option
 from jaxmajor._types import Floats
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -44,7 +44,7 @@ def _decimal_mark(rows: list[Row], numbers: list[list[str | None]]) -> str:
         line, number = commas[0]
         raise ValueError(
             f"line {line}: the comma of {number} could mark decimals or thousands; "
-            "pass decimal=',', or save the file without thousands separators"
+            f"pass {option('decimal', repr(','))}, or save the file without thousands separators"
         )
     return ","
 
@@ -53,27 +53,29 @@ def _blank(row: Row, cell: str, blank: float | None) -> float:
     if count_loadings(cell) > 1:
         raise ValueError(
             f"line {row.line}: {brief(cell)} is several numbers in one cell; "
-            "use one separator throughout, and name it, as in separator=':'"
+            f"use one separator throughout, and name it, as in {option('separator', repr(':'))}"
         )
     if not is_missing(cell):
         raise ValueError(
             f"line {row.line}: {brief(cell)} is not a number; correct it, "
-            "or give the table's lines, as in lines=(first, last)"
+            f"or give the table's lines, as in {option('lines', ('first', 'last'))}"
         )
     if blank is not None:
         return blank
     if cell:
         raise ValueError(
             f"line {row.line}: {brief(cell)} stands for a missing loading; "
-            "fill it in or remove the variable, or pass blank=0 if it is truly zero"
+            f"fill it in or remove the variable, or pass {option('blank', '0')} if it is truly zero"
         )
     if not any(row.cells):
         raise ValueError(
             f"line {row.line} has no loadings; if it is a heading or a note, remove it or pass "
-            "lines=(first, last); if its small loadings are hidden, export the whole matrix"
+            f"{option('lines', ('first', 'last'))}; if its small loadings are hidden, export the "
+            "whole matrix"
         )
     raise ValueError(
         f"line {row.line} has a blank, and blanks hide small loadings: they are not zeros. "
         "Export the whole matrix (in R: write.csv(unclass(fit$loadings), file); "
-        "in SPSS: untick 'Suppress small coefficients'), or pass blank=0 for true zeros"
+        f"in SPSS: untick 'Suppress small coefficients'), or pass {option('blank', '0')} for true "
+        "zeros"
     )

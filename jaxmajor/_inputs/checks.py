@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmajor._jax.jaxprs import is_traced
 from jaxmajor._messages import brief, unknown
 from jaxmajor._types import ArrayLike, Floats
 
@@ -73,7 +74,7 @@ def _as_floats(name: str, given: ArrayLike) -> Floats:
 
 def require_concrete(name: str, given: Any) -> None:
     """Refuse a value that JAX is tracing, or a container that holds one."""
-    if isinstance(given, jax.core.Tracer):
+    if is_traced(given):
         raise _traced(name)
     if isinstance(given, list | tuple | dict):
         for part in given.values() if isinstance(given, dict) else given:

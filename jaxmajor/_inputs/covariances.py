@@ -23,10 +23,6 @@ class Covariances(NamedTuple):
     sizes: Floats | None = None
     """The rows in each group, if the matrices were computed here."""
 
-    @property
-    def labels(self) -> dict[str, Any]:
-        return {"variables": self.variables, "groups": self.groups}
-
 
 def as_covariances(
     name: str,

@@ -6,18 +6,26 @@ import numpy as np
 
 from jaxmajor._display.render import Displayed
 from jaxmajor._display.report import Report, matrix_table
-from jaxmajor._types import Floats, record
+from jaxmajor._types import Floats, public_result, record
 
 
+@public_result
 @record
 class Loadings(Displayed):
-    """A matrix of variables by factors, with their names. `rotate` takes it as it is."""
+    """A matrix of variables by factors, with their names. `rotate` takes it as it is.
+
+    Attributes:
+        values: The loadings.
+        shape: That of `values`.
+        variables: The names of the rows.
+        factors: The names of the columns.
+        source: The file or publication that the numbers come from.
+    """
 
     values: Floats
     variables: tuple[str, ...]
     factors: tuple[str, ...]
     source: str = ""
-    """The file or publication that the numbers come from."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmajor._inputs import labels
 from jaxmajor._inputs.checks import as_array, require_concrete
+from jaxmajor._linalg import sym
 from jaxmajor._messages import brief
 from jaxmajor._types import ArrayLike, Floats
 
@@ -50,7 +51,7 @@ def as_symmetric_stack(name: str, given: ArrayLike) -> Floats:
                 f"{name}[{i}] is not symmetric: entry [{r}, {c}] is {M[r, c]:g} but "
                 f"[{c}, {r}] is {M[c, r]:g}; correct it, or pass (M + M.T) / 2"
             )
-    return np.asarray((stack + stack.mT) / 2)
+    return sym(stack)
 
 
 def as_definite_stack(name: str, given: ArrayLike, *, allow_singular: bool = False) -> Floats:

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmajor._types import PyTree
 
 CACHE_SIZE = 64
+Program: TypeAlias = Future[Callable[..., Any]]
 _T = TypeVar("_T")
 
 # Each of these only affects speed, so one that this version of XLA lacks is left out.
@@ -97,11 +98,15 @@ def jit(function: Callable[..., Any], in_shardings: Any) -> Any:
     return jax.jit(program, in_shardings=in_shardings)
 
 
-def on_device(device: Any) -> NamedSharding:
-    return NamedSharding(Mesh(np.array([device]), ("starts",)), PartitionSpec())
+def on_one_device(
+    device: Any, function: Callable[..., Any], args: tuple[PyTree, ...], effort: Effort
+) -> Program:
+    """`function`, compiling in the background for arguments shaped like `args`."""
+    sharding = NamedSharding(Mesh(np.array([device]), ("starts",)), PartitionSpec())
+    return in_background(device.platform, jit(function, sharding).lower(*args), effort)
 
 
-def in_background(platform: str, lowered: Any, effort: Effort) -> Future[Callable[..., Any]]:
+def in_background(platform: str, lowered: Any, effort: Effort) -> Program:
     """Compile in a thread, so that programs compile side by side and Ctrl-C is heard."""
     pool = ThreadPoolExecutor(1)
     future = pool.submit(_compile, platform, lowered, effort)

@@ -10,6 +10,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
 def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, at any depth."""
     for equation in jaxpr.eqns:

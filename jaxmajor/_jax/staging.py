@@ -23,13 +23,17 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxmajor._jax import elementary
 from jaxmajor._jax.callbacks import with_exact_callbacks
 from jaxmajor._jax.fingerprint import fingerprint
-from jaxmajor._jax.jaxprs import CUSTOM_RULES, bind, equations_in, types_of
+from jaxmajor._jax.jaxprs import CUSTOM_RULES, bind, equations_in, is_traced, types_of
 from jaxmajor._jax.snapshots import snapshots
 from jaxmajor._jax.unplacing import unplaced
 from jaxmajor._types import PyTree, pytree, static
 
 _ONLY_OBJECTIVES = "a staged custom rule serves only a scalar's derivative in the first argument"
 _SIMPLE_POWERS = {0.5: elementary.root, 2.0: lax.square}
+
+
+class ClosesOverTracer(TypeError):
+    """A function that is being staged uses a value that the caller's JAX is tracing."""
 
 
 class _Operations:
@@ -121,6 +125,13 @@ def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged:
     return Staged((value, gradient, hessian))
 
 
+def as_argument(function: Callable[..., PyTree], *args: PyTree, plain: bool) -> Any:
+    """`function` as a pytree that compiled code can take: staged, or if `plain` in no cache."""
+    if plain:
+        return jax.tree_util.Partial(snapshots()(lambda *given: function(*given)))
+    return stage(function, *args)
+
+
 def _is_objective(value: _Trace, args: tuple[PyTree, ...]) -> bool:
     """Whether it maps an array of floats, and other arguments, to one float."""
     if not args or not jax.tree_util.treedef_is_leaf(value.operations.outputs):
@@ -161,8 +172,10 @@ def _trace(function: Callable[..., PyTree], *args: PyTree) -> _Trace:
     with snapshots(), jax.default_matmul_precision("highest"):
         # The fresh lambda defeats JAX's own cache of traces.
         program, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
-        raise TypeError("a search cannot run under jit, vmap or grad, but jaxmajor.solve can")
+    if any(map(is_traced, program.consts)):
+        raise ClosesOverTracer(
+            "a search cannot run under jit, vmap or grad, but jaxmajor.solve can"
+        )
     jaxpr, constants = unplaced(program)
     jaxpr = with_exact_callbacks(jaxpr)
     literals = [

@@ -1,8 +1,11 @@
-"""Matrices with orthonormal or unit-length columns. Each method acts on one matrix."""
+"""The base class, and the manifolds whose points are single arrays."""
 
 import abc
 import dataclasses
-from typing import Any
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,92 +17,134 @@ from jaxmajor._inputs.checks import as_integer
 MAX_ENTRIES = 5_000_000
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Manifold(abc.ABC):
-    """The geometry that solvers use."""
+    """A smooth set of arrays to optimise over. Subclass it to describe a set of your own.
 
-    shape: tuple[int, ...]
+    Pass the shape of a point to `super().__init__`, and define `project` and `tangent` for one
+    point, with `jax.numpy`. The other methods have defaults. Like an objective, the methods are
+    traced on every call, so they may read any attribute or global.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxmajor as jm
+        >>> class Shell(jm.Manifold):
+        ...     def __init__(self, n, radius):
+        ...         super().__init__((n,))
+        ...         self.radius = radius
+        ...     def project(self, M):
+        ...         return self.radius * M / jnp.linalg.norm(M)
+        ...     def tangent(self, x, G):
+        ...         return G - x * (x @ G) / (x @ x)
+        >>> round(jm.maximize(jnp.sum, Shell(4, radius=3.0)).value, 6)
+        6.0
+    """
+
+    shape: tuple[Any, ...]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(str, self.shape))})"
 
     @abc.abstractmethod
     def project(self, M: Array) -> Array:
-        """The nearest point of the manifold."""
+        """The point of the manifold that is nearest to M.
+
+        Any smooth map onto the manifold that leaves its points alone will do, unless the solver
+        is BSV or an Optax optimizer.
+        """
 
     @abc.abstractmethod
     def tangent(self, x: Array, G: Array) -> Array:
-        """The part of G that is tangent to the manifold at x."""
+        """The orthogonal projection of G on the directions in which the point x can move."""
 
     def retract(self, x: Array, move: Array) -> Array:
-        """`project(x + move)`, but faster for a tangent move whose norm is at most 1."""
+        """The point that a move from x leads to: `project(x + move)`."""
         return self.project(x + move)
 
-    def _retract_nearby(self, x: Array, move: Array) -> Array:
-        """`retract` for such a move alone."""
-        return self.project(x + move)
+    def retract_nearby(self, x: Array, move: Array) -> Array:
+        """`retract`, perhaps faster, for a tangent move no longer than max(1, max |x|)."""
+        return self.retract(x, move)
 
     def stationarity(self, x: Array, G: Array) -> Array:
         """Jennrich's index v of the gradient G at x, which is zero at a stationary point."""
         return linalg.norm(self.tangent(x, G))
 
     def sample(self, key: Array) -> Array:
-        """A uniformly random point."""
-        return self._from_normals(jax.random.normal(key, (1, *self.shape)))[0]
-
-    @abc.abstractmethod
-    def _from_normals(self, stack: Any) -> Any:
-        """Uniform points from a NumPy or JAX stack of standard normal matrices."""
+        """A random point: the projection of standard normal numbers."""
+        return self.project(jax.random.normal(key, self.shape))
 
 
-def _matrix_shape(p: int, k: int) -> tuple[int, int]:
-    p, k = as_integer("p", p, 1), as_integer("k", k, 1)
-    if p * k > MAX_ENTRIES:
+class StackFormulas(NamedTuple):
+    """A manifold's own formulas for a whole stack, in NumPy or JAX. They need no compilation."""
+
+    nearest: Callable[[Any], Any]
+    from_normals: Callable[[Any], Any]
+
+
+BUILT_IN: dict[type, StackFormulas] = {}
+"""By exact type, since a subclass may be another set altogether."""
+_M = TypeVar("_M", bound=type[Manifold])
+
+
+def _built_in(nearest: Callable[..., Any], from_normals: Callable[..., Any]) -> Callable[[_M], _M]:
+    """Declare that type and shape say all about a manifold, so that it need not be traced."""
+
+    def equal(self: Manifold, other: object) -> bool:
+        known = type(self) in BUILT_IN and type(self) is type(other)
+        return self is other or (known and vars(self) == vars(other))
+
+    def register(cls: Any) -> Any:
+        BUILT_IN[cls] = StackFormulas(nearest, from_normals)
+        cls.__eq__, cls.__hash__, cls.__module__ = equal, lambda self: hash(self.shape), "jaxmajor"
+        return jax.tree_util.register_static(cls)
+
+    return register
+
+
+def checked_shape(*sizes: int) -> tuple[int, ...]:
+    if math.prod(sizes) > MAX_ENTRIES:
         raise ValueError(
-            f"a {p:,} by {k:,} matrix is beyond the limit of {MAX_ENTRIES:,} unknowns; "
-            "solve a smaller problem"
+            f"a point of {' by '.join(f'{size:,}' for size in sizes)} entries is beyond the limit "
+            f"of {MAX_ENTRIES:,} unknowns; solve a smaller problem"
         )
-    return p, k
+    return sizes
 
 
+@_built_in(linalg.polar, linalg.orthonormal_basis)
 class Stiefel(Manifold):
     """p by k matrices with orthonormal columns: X'X = I."""
 
     def __init__(self, p: int, k: int) -> None:
-        super().__init__(_matrix_shape(p, k))
+        super().__init__(checked_shape(as_integer("p", p, 1), as_integer("k", k, 1)))
         if k > p:
+            name = type(self).__name__
             raise ValueError(
-                f"Stiefel({p}, {k}) has more columns than rows; did you mean Stiefel({k}, {p})?"
+                f"{name}({p}, {k}) has more columns than rows; did you mean {name}({k}, {p})?"
             )
 
     def project(self, M: Array) -> Array:
-        return linalg.polar(M)
-
-    def retract(self, x: Array, move: Array) -> Array:
-        M = jnp.asarray(x + move, float)
-        fast = linalg.polar_by_products(M)
-        error = jnp.abs(linalg.gram(fast) - jnp.eye(self.shape[1], dtype=M.dtype)).max()
-        # After a longer move the iteration could also end at a matrix with reversed axes.
-        sound = (linalg.norm(M - x) <= 1) & (error <= 32 * jnp.finfo(M.dtype).eps)
-        return jax.lax.cond(sound, lambda: fast, lambda: self.project(M))
-
-    def _retract_nearby(self, x: Array, move: Array) -> Array:
-        return linalg.polar_by_products(x + move)
+        return linalg.polar(jnp.asarray(M))
 
     def tangent(self, x: Array, G: Array) -> Array:
         return G - x @ linalg.sym(jnp.tensordot(x, G, (0, 0)))
 
+    def retract_nearby(self, x: Array, move: Array) -> Array:
+        if type(self) not in BUILT_IN:
+            return self.retract(x, move)
+        return linalg.polar_by_products(x + move)
+
     def stationarity(self, x: Array, G: Array) -> Array:
         """v = ||skew(X'G)|| + ||G - X X'G||, whose second term is zero for square X."""
         p, k = self.shape
-        if p == k:
+        if p == k or type(self).tangent is not Stiefel.tangent:
             return super().stationarity(x, G)
         return linalg.norm(linalg.skew(x.T @ G)) + linalg.norm(G - x @ (x.T @ G))
 
-    def _from_normals(self, stack: Any) -> Any:
-        return linalg.orthonormal_basis(stack)
+    def sample(self, key: Array) -> Array:
+        """A uniformly random point."""
+        return self.project(linalg.orthonormal_basis(jax.random.normal(key, self.shape)))
 
 
+@_built_in(linalg.polar, linalg.orthonormal_basis)
 class Orthogonal(Stiefel):
     """k by k orthogonal matrices, of either determinant sign."""
 
@@ -107,36 +152,75 @@ class Orthogonal(Stiefel):
         super().__init__(as_integer("k", k, 1), k)
 
     def __repr__(self) -> str:
-        return f"Orthogonal({self.shape[0]})"
+        return f"{type(self).__name__}({self.shape[0]})"
 
 
+@_built_in(linalg.nearest_rotation, linalg.nearest_rotation)
+class SpecialOrthogonal(Orthogonal):
+    """k by k rotations: orthogonal matrices whose determinant is +1."""
+
+    def project(self, M: Array) -> Array:
+        return linalg.nearest_rotation(jnp.asarray(M))
+
+    def sample(self, key: Array) -> Array:
+        """A uniformly random point."""
+        return Manifold.sample(self, key)
+
+
+@_built_in(linalg.polar, linalg.orthonormal_basis)
 class Grassmann(Stiefel):
-    """`Stiefel` for an objective of the column space alone: turning the basis is no move."""
+    """The k-dimensional subspaces of p dimensions, each given by a p by k orthonormal basis.
+
+    The objective must depend on the subspace alone. Turning the basis then counts as no move,
+    so an optimum that is flat on `Stiefel` is strict here.
+    """
 
     def tangent(self, x: Array, G: Array) -> Array:
         return G - x @ (x.T @ G)
 
 
-class _UnitColumns(Manifold):
+class UnitColumns(Manifold):
     def project(self, M: Array) -> Array:
-        return linalg.unit_columns(M)
+        return linalg.unit_columns(jnp.asarray(M))
 
     def tangent(self, x: Array, G: Array) -> Array:
         return G - x * jnp.sum(x * G, axis=0)
 
-    def _from_normals(self, stack: Any) -> Any:
-        return stack / (stack**2).sum(axis=1, keepdims=True) ** 0.5
+
+_unit_columns_of_each = functools.partial(linalg.unit_columns, axis=1)
 
 
-class Oblique(_UnitColumns):
+@_built_in(_unit_columns_of_each, _unit_columns_of_each)
+class Oblique(UnitColumns):
     """p by k matrices whose columns have length one."""
 
     def __init__(self, p: int, k: int) -> None:
-        super().__init__(_matrix_shape(p, k))
+        super().__init__(checked_shape(as_integer("p", p, 1), as_integer("k", k, 1)))
 
 
-class Sphere(_UnitColumns):
+@_built_in(_unit_columns_of_each, _unit_columns_of_each)
+class Sphere(UnitColumns):
     """Vectors of shape (n,) and length one."""
 
     def __init__(self, n: int) -> None:
         super().__init__((as_integer("n", n, 1, MAX_ENTRIES),))
+
+
+@_built_in(lambda stack: stack, lambda stack: stack)
+class Euclidean(Manifold):
+    """Arrays of any shape, with no constraint. Random starts are standard normal."""
+
+    def __init__(self, *shape: int) -> None:
+        super().__init__(checked_shape(*(as_integer("each size", size, 1) for size in shape)))
+
+    def project(self, M: Array) -> Array:
+        return jnp.asarray(M)
+
+    def tangent(self, x: Array, G: Array) -> Array:
+        return jnp.asarray(G)
+
+
+def longest_move(manifold: Manifold, x: Array) -> Any:
+    """The longest that `retract_nearby` takes. Where x is unbounded, steps can grow with it."""
+    bounded = type(manifold) in BUILT_IN and not isinstance(manifold, Euclidean)
+    return 1.0 if bounded else jnp.maximum(1, jnp.abs(x).max())

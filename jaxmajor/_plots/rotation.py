@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmajor._inputs.checks import as_array, as_integer
+from jaxmajor._inputs.frames import without_names
 from jaxmajor._plots.axes import axes, literal, literals, require
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.inputs import (
@@ -13,7 +14,6 @@ from jaxmajor._problems.rotation.inputs import (
     labels_of,
     require_matching_options,
     variable_axes,
-    without_names,
 )
 from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
 from jaxmajor._problems.rotation.results import SALIENT, Rotated

@@ -12,33 +12,38 @@ from jaxmajor._display.report import Table, matrix_table
 from jaxmajor._inputs import labels
 from jaxmajor._inputs.checks import as_array, as_integer, numbered
 from jaxmajor._manifolds import Grassmann
-from jaxmajor._problems import axes
-from jaxmajor._problems.canonical import TIE
+from jaxmajor._problems.canonical import falling_ranks, settled_within
 from jaxmajor._problems.misfit import remeasured
 from jaxmajor._search import (
-    Found,
     Optimum,
     Result,
     SearchOptions,
+    SearchOutcome,
     Solution,
     Symmetry,
     Task,
     search,
     takes_search_options,
 )
-from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 from jaxmajor.solvers._kernels.kiers_traces import FixedDedicom, VaryingDedicom
 from jaxmajor.solvers._kernels.kronecker import spectrum
 
 
 @record
 class _Decomposed(Solution):
+    """The fields that the two classes below share.
+
+    Attributes:
+        basis: X, objects by dimensions, turned so that R R' + R'R is diagonal and falling.
+        relations: R = X'Y X. Entry [a, b] is the relation from dimension a to dimension b.
+        explained: The fitted share of the sum of squares of Y.
+        objects: The names of the rows of Y.
+    """
+
     basis: Floats
-    """X, objects by dimensions, turned so that R R' + R'R is diagonal and falling."""
     relations: Floats
-    """R = X'Y X. Entry [a, b] is the relation from dimension a to dimension b."""
     explained: float
-    """The fitted share of the sum of squares of Y."""
     objects: tuple[str, ...]
 
     def _title(self) -> str:
@@ -55,11 +60,13 @@ class _Decomposed(Solution):
         ]
 
 
+@public_result
 @record
 class DedicomOptimum(_Decomposed, Optimum):
     """A local optimum, with its own basis and relations."""
 
 
+@public_result
 @record
 class DedicomResult(_Decomposed, Result[DedicomOptimum]):
     """The best fit X R X' that a search found."""
@@ -112,12 +119,14 @@ def dedicom(matrix: ArrayLike, rank: int, **options: Unpack[SearchOptions]) -> D
         },
     )
 
-    def present(found: Found) -> DedicomResult:
-        found = remeasured(found, functools.partial(_exact_residual, Y))
-        X = np.stack([_arranged(Y, x) for x in found.x])
-        explained = 1 - found.values / (total or 1)
-        fields = {"basis": X, "relations": X.mT @ Y @ X, "explained": explained}
-        return found.build(DedicomResult, DedicomOptimum, fields, objects=objects)
+    def solution(x: Floats, misfit: float) -> _Decomposed:
+        X, explained = _arranged(Y, x), 1 - misfit / (total or 1)
+        return _Decomposed(basis=X, relations=X.T @ Y @ X, explained=explained, objects=objects)
+
+    def present(outcome: SearchOutcome) -> DedicomResult:
+        outcome = remeasured(outcome, functools.partial(_exact_residual, Y))
+        solutions = list(map(solution, outcome.x, outcome.values))
+        return outcome.result(DedicomResult, DedicomOptimum, solutions)
 
     return search(task, options, present)
 
@@ -139,5 +148,4 @@ def _principal_axes(M: Floats) -> tuple[Floats, Floats]:
 def _arranged(Y: Floats, X: Floats) -> Floats:
     sizes, turn = _principal_axes(X.T @ Y @ X)
     # Sizes tie in pairs whenever Y is skew-symmetric.
-    families = np.cumsum(-np.diff(sizes, prepend=sizes[0]) > TIE * sizes[0])
-    return axes.settled_within(families, X @ turn)
+    return settled_within(falling_ranks(sizes, np.full_like(sizes, sizes[0])), X @ turn)

@@ -1,53 +1,28 @@
 """A user's own objective on a manifold."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, Literal, TypeAlias, Unpack
 
+import jax
 import numpy as np
 
-from jaxmajor._display.report import Table, matrix_table
-from jaxmajor._inputs.checks import numbered, require_concrete
-from jaxmajor._manifolds import Manifold
-from jaxmajor._messages import brief
+from jaxmajor._inputs.checks import as_choice, require_concrete
+from jaxmajor._manifolds import Manifold, Packed
+from jaxmajor._manifolds.checking import as_manifold, may_omit_directions, require_no_omitted_slope
+from jaxmajor._manifolds.product import as_packed_starts, single_parts, unpack
+from jaxmajor._messages import brief, function_name
+from jaxmajor._problems.matrix_result import MatrixResult, matrix_result
 from jaxmajor._search import (
-    Found,
-    Optimum,
-    Result,
     SearchOptions,
-    Solution,
+    SearchOutcome,
+    Symmetry,
     Task,
     UserFunction,
     search,
     takes_search_options,
 )
-from jaxmajor._types import Floats, record
 
-
-@record
-class _Matrix(Solution):
-    x: Floats
-    _subject: str
-
-    def _title(self) -> str:
-        return self._subject
-
-    def _tables(self) -> list[Table]:
-        x = np.reshape(self.x, (len(self.x), -1))
-        return [matrix_table("x", x, numbered("", len(x)), numbered("", x.shape[1]), formats=".4f")]
-
-
-@record
-class MatrixOptimum(_Matrix, Optimum):
-    """A local optimum and its matrix `x`."""
-
-
-@record
-class MatrixResult(_Matrix, Result[MatrixOptimum]):
-    """The best matrix `x` that a search found."""
-
-
-def matrix_result(found: Found, title: str) -> MatrixResult:
-    return found.build(MatrixResult, MatrixOptimum, {"x": found.x}, _subject=title)
+SymmetryName: TypeAlias = Literal["columns", "span", "none"] | None
 
 
 @takes_search_options
@@ -56,17 +31,24 @@ def minimize(
     manifold: Manifold,
     *,
     args: tuple[Any, ...] = (),
+    symmetry: SymmetryName | tuple[SymmetryName, ...] = None,
     **options: Unpack[SearchOptions],
 ) -> MatrixResult:
     """Minimise `objective(x, *args)` over a manifold, from many starts.
 
     Args:
         objective: A pure function, written with `jax.numpy`, that returns a scalar.
-        manifold: `Stiefel(p, k)`, `Orthogonal(k)`, `Sphere(n)` or `Oblique(p, k)`.
+        manifold: `Stiefel(p, k)`, `Orthogonal(k)`, `SpecialOrthogonal(k)`, `Grassmann(p, k)`,
+            `Sphere(n)`, `Oblique(p, k)`, `Euclidean(*shape)`, a `Product` of manifolds, or
+            your own `Manifold`.
         args: Further arguments. Arrays and floats among them change without recompilation.
+        symmetry: Which runs of equal value count as one optimum. None: all of them. "columns":
+            those that differ only in the order and signs of their columns. "span": those whose
+            columns span one space. "none": only those with the same x. For a `Product` it may
+            be a tuple, with one for each part.
 
     Returns:
-        A result with the best matrix as `x`. Runs of equal value count as one optimum.
+        A result with the best point as `x`.
 
     Example:
         >>> import numpy as np, jaxmajor as jm
@@ -74,7 +56,7 @@ def minimize(
         >>> round(jm.minimize(lambda x, S: x @ S @ x, jm.Sphere(3), args=(S,)).value, 6)
         1.0
     """
-    return _optimize(objective, manifold, args, options, maximize=False)
+    return _optimize(objective, manifold, args, symmetry, options, maximize=False)
 
 
 @takes_search_options
@@ -83,40 +65,60 @@ def maximize(
     manifold: Manifold,
     *,
     args: tuple[Any, ...] = (),
+    symmetry: SymmetryName | tuple[SymmetryName, ...] = None,
     **options: Unpack[SearchOptions],
 ) -> MatrixResult:
     """Maximise `objective(x, *args)` over a manifold, from many starts. See `minimize`."""
-    return _optimize(objective, manifold, args, options, maximize=True)
+    return _optimize(objective, manifold, args, symmetry, options, maximize=True)
 
 
 def _optimize(
-    objective: Any, manifold: Any, args: Any, options: SearchOptions, *, maximize: bool
+    objective: Any, given: Any, args: Any, symmetry: Any, options: SearchOptions, *, maximize: bool
 ) -> MatrixResult:
-    check_problem(objective, manifold, args)
+    check_objective(objective, args)
     require_concrete("args", args)
-    function = UserFunction(objective, manifold.shape, "objective", args=tuple(args))
+    manifold = as_manifold(given)
+    function = UserFunction(
+        lambda x, *args: objective(unpack(manifold, x), *args),
+        manifold.shape,
+        role="objective",
+        args=tuple(args),
+    )
     task = Task(
         objective=function,
         manifold=manifold,
         maximize=maximize,
+        symmetry=_as_symmetries(symmetry, manifold),
         direct=lambda x, _: function.directly(x),
     )
-    title = f"{function_name(objective)} on {manifold}"
-    return search(task, options, lambda found: matrix_result(found, title))
+    if isinstance(manifold, Packed) and not np.isscalar(starts := options.get("starts", 0)):
+        options = {**options, "starts": as_packed_starts("starts", starts, manifold)}
+    if may_omit_directions(manifold):
+        require_no_omitted_slope(manifold, lambda x: function.traced(plain=True)(x))
+
+    def present(outcome: SearchOutcome) -> MatrixResult:
+        points = [unpack(manifold, x) for x in outcome.x]
+        return matrix_result(outcome, points, f"{function_name(objective)} on {given}")
+
+    return search(task, options, present)
 
 
-def check_problem(objective: Any, manifold: Any, args: Any) -> None:
+def check_objective(objective: Any, args: Any) -> None:
     if not callable(objective):
         raise TypeError(f"objective must be a function of a matrix, not {brief(objective)}")
-    if not isinstance(manifold, Manifold):
-        raise TypeError(
-            "manifold must be Stiefel(p, k), Orthogonal(k), Sphere(n) or Oblique(p, k), "
-            f"not {brief(manifold)}"
-        )
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}; write args=(value,)")
 
 
-def function_name(function: Any) -> str:
-    function = getattr(function, "func", function)
-    return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
+def _as_symmetries(given: Any, manifold: Manifold) -> tuple[Symmetry, ...]:
+    """One for each of the manifold's `single_parts`."""
+    if not isinstance(given, tuple | list):
+        names = "columns", "span", "none"
+        name = "unknown" if given is None else as_choice("symmetry", given, names)
+        return (Symmetry[name.upper()],) * len(single_parts(manifold))
+    if not isinstance(manifold, Packed) or len(given) != len(manifold.parts):
+        raise ValueError(
+            f"symmetry {brief(given)} does not have one entry for each part of {manifold}; "
+            "pass one name for all"
+        )
+    return tuple(jax.tree.leaves(list(map(_as_symmetries, given, manifold.parts))))

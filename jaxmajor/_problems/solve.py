@@ -11,22 +11,40 @@ from jax.tree_util import Partial
 
 from jaxmajor._inputs import checks
 from jaxmajor._jax.compiling import usual_rules
-from jaxmajor._manifolds import Manifold
-from jaxmajor._problems.objective import check_problem
-from jaxmajor._search.choosing import choose_solver, completed
-from jaxmajor._search.implicit import stationary_point, stationary_value
+from jaxmajor._jax.jaxprs import is_traced
+from jaxmajor._manifolds import Manifold, Packed
+from jaxmajor._manifolds.checking import as_manifold, may_omit_directions, omits_a_slope
+from jaxmajor._manifolds.points import probes, typical_lengths
+from jaxmajor._manifolds.product import as_packed_starts, unpack
+from jaxmajor._problems.objective import check_objective
+from jaxmajor._runtime import (
+    Minimization,
+    Status,
+    calibrated,
+    checked_scalar,
+    prepare,
+    prepare_solver,
+)
+from jaxmajor._search.choosing import choose_solver
 from jaxmajor._search.options import DEFAULTS, MAX_STEPS
-from jaxmajor._search.single import calibrated, run_to_verdict
 from jaxmajor._search.stopping import Stopping
-from jaxmajor._search.task import checked_scalar
-from jaxmajor._types import ArrayLike
-from jaxmajor.solvers._protocol import Problem
+from jaxmajor._single.implicit import stationary_point, stationary_value
+from jaxmajor._single.verdict import run_to_verdict
+from jaxmajor._types import ArrayLike, public_result
 
 
+@public_result
 class Solved(NamedTuple):
-    """The end of one run. `status` compares equal to a member of `Status`."""
+    """The end of one run, in JAX arrays.
 
-    x: Array
+    Attributes:
+        x: The point: an array, or on a `Product` a tuple with one for each part.
+        value: The objective there.
+        steps: How many it took.
+        status: A code that compares equal to a member of `Status`.
+    """
+
+    x: Any
     value: Array
     steps: Array
     status: Array
@@ -60,33 +78,47 @@ def solve(
 
     The other arguments are those of `minimize`.
     """
-    check_problem(objective, manifold, args)
-    concrete = not isinstance(start, jax.core.Tracer)
-    start = checks.as_array("start", start) if concrete else start
-    if start.shape != manifold.shape:
-        raise ValueError(f"start has shape {start.shape}; {manifold} needs {manifold.shape}")
-    start = jnp.asarray(start, float)
+    check_objective(objective, args)
+    manifold = as_manifold(manifold)
+    start = _as_start(start, manifold)
     stopping = Stopping.of(
         None if rtol is None else checks.as_number("rtol", rtol, 0, 1),
         checks.as_number("atol", atol, 0),
         checks.as_integer("max_steps", max_steps, 0, MAX_STEPS),
         start.dtype.name,
-    )
-    chosen = completed(choose_solver("lbfgs" if solver is None else solver, {})[0])
-    chosen._check_shape(manifold.shape)
+    ).for_length(float(typical_lengths(manifold).min()))
+    chosen = choose_solver("lbfgs" if solver is None else solver, {})[0]
 
     def value(x: Array) -> Array:
-        return checked_scalar("objective", lambda: objective(x, *args))
+        return checked_scalar("objective", lambda: objective(unpack(manifold, x), *args))
 
     with jax.default_matmul_precision("highest"):
         # Made explicit, what the objective closes over can be kept from the loop's derivative.
         explicit, data = jax.closure_convert(value, start)
         with usual_rules():
             start, frozen_data = lax.stop_gradient((start, tuple(data)))
-            frozen = Problem(manifold, 1.0, 1.0, Partial(explicit), frozen_data)
-            frozen = calibrated(frozen, rescale=chosen._scale_free)
-            stopping = dataclasses.replace(stopping, atol=stopping.atol * frozen._sign)
-            start = manifold.project(start)
+            frozen = Minimization(prepare(manifold), Partial(explicit), frozen_data)
+            chosen = prepare_solver(chosen, frozen, manifold, plain=True)
+            rescale = getattr(chosen, "scale_free", False)
+            frozen = calibrated(frozen, probes(manifold), rescale=rescale)
+            stopping = dataclasses.replace(stopping, atol=stopping.atol * frozen.factor)
+            start = frozen.manifold.project(start)
             end = run_to_verdict(chosen, frozen, stopping, start, rescue=solver is None)
-            x = stationary_point(dataclasses.replace(frozen, _data=tuple(data)), end.x)
-            return Solved(x, stationary_value(explicit, x, tuple(data)), end.steps, end.status)
+            if may_omit_directions(manifold):
+                unsound = omits_a_slope(manifold, lambda x: explicit(x, *frozen_data))()
+                end = end._replace(status=jnp.where(unsound, jnp.int32(Status.STALLED), end.status))
+            x = stationary_point(dataclasses.replace(frozen, args=tuple(data)), end.x)
+            optimum = stationary_value(explicit, x, tuple(data))
+            return Solved(unpack(manifold, x), optimum, end.steps, end.status)
+
+
+def _as_start(given: Any, manifold: Manifold) -> Array:
+    if isinstance(manifold, Packed):
+        stack = as_packed_starts("start", given, manifold)
+        if len(stack) != 1:
+            raise ValueError(f"start holds {len(stack)} points; pass one, or use jax.vmap")
+        return jnp.asarray(stack[0], float)
+    start = given if is_traced(given) else checks.as_array("start", given)
+    if start.shape != manifold.shape:
+        raise ValueError(f"start has shape {start.shape}; {manifold} needs {manifold.shape}")
+    return jnp.asarray(start, float)

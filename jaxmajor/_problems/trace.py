@@ -10,12 +10,19 @@ from jax.tree_util import Partial
 from jaxmajor._inputs import labels
 from jaxmajor._inputs.checks import as_array
 from jaxmajor._inputs.matrices import as_square_stack
+from jaxmajor._linalg import polar
 from jaxmajor._manifolds import Stiefel
 from jaxmajor._messages import counted
-from jaxmajor._problems import axes
-from jaxmajor._problems.canonical import leading_signs
-from jaxmajor._problems.objective import MatrixResult, matrix_result
-from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search, takes_search_options
+from jaxmajor._problems.canonical import leading_signs, settled_within
+from jaxmajor._problems.matrix_result import MatrixResult, matrix_result
+from jaxmajor._search import (
+    SearchOptions,
+    SearchOutcome,
+    Symmetry,
+    Task,
+    search,
+    takes_search_options,
+)
 from jaxmajor._types import ArrayLike, Floats, Ints
 from jaxmajor.solvers._kernels.kiers_traces import trace_kiers_1990, trace_kiers_1992
 
@@ -51,12 +58,11 @@ def minimize_trace(
     _check_labels(A, B, C, options.get("starts"))
     A, B, C = as_array("A", A, 2), as_square_stack("B", B), as_square_stack("C", C)
     _check_sizes(A, B, C)
-    U, _, Vt = np.linalg.svd(-A.T, full_matrices=False)
     task = Task(
         objective=Partial(_trace),
         manifold=Stiefel(*A.T.shape),
         args=(A, B, C),
-        good_starts=(U @ Vt)[None] if A.any() else None,
+        good_starts=polar(-A.T)[None] if A.any() else None,
         # Only a linear term of full rank is sure to tell all turns and signs of X apart.
         symmetry=Symmetry.NONE if np.linalg.matrix_rank(A) == len(A) else Symmetry.UNKNOWN,
         kernels={
@@ -65,9 +71,10 @@ def minimize_trace(
         },
     )
 
-    def present(found: Found) -> MatrixResult:
-        x = _arranged(A, C, found.x)
-        return matrix_result(found._replace(x=x), f"Trace function on {task.manifold}")
+    def present(outcome: SearchOutcome) -> MatrixResult:
+        return matrix_result(
+            outcome, _arranged(A, C, outcome.x), f"Trace function on {task.manifold}"
+        )
 
     return search(task, options, present)
 
@@ -118,13 +125,13 @@ def _free_axes(A: Floats, C: Floats) -> tuple[Floats, Ints]:
     return V[:, free], np.argmax(alike, axis=0)[free]
 
 
-def _arranged(A: Floats, C: Floats, stack: Floats) -> Floats:
+def _arranged(A: Floats, C: Floats, stack: Floats) -> list[Floats]:
     V, families = _free_axes(A, C)
 
     def arranged(X: Floats) -> Floats:
         rest = X - X @ V @ V.T
         if not A.any():  # Then the rest, as a whole, has a free sign too.
             rest *= leading_signs(rest.reshape(-1, 1))
-        return rest + axes.settled_within(families, X @ V) @ V.T
+        return rest + settled_within(families, X @ V) @ V.T
 
-    return np.stack([arranged(X) for X in stack])
+    return [arranged(X) for X in stack]

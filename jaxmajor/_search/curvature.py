@@ -3,29 +3,29 @@
 Most optima are plain, and the least and largest curvature settle them. The rest are examined.
 """
 
+import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmajor._manifolds.points import nearest_points
+from jaxmajor._runtime import Hessians, Runner
 from jaxmajor._search.examining import examine, is_gentle, plain_curvature
-from jaxmajor._search.hessians import Hessians
-from jaxmajor._search.starts import nearest_points
-from jaxmajor._types import Floats, Ints
+from jaxmajor._types import Bools, Columns, Floats, Ints
 from jaxmajor.solvers._derivatives import Derivatives, first, hessian
 from jaxmajor.solvers._newton import ALWAYS_DENSE
 from jaxmajor.solvers._quadratic import LARGEST_DENSE
-
-Kind: TypeAlias = Literal["strict", "flat", "saddle", "unchecked"]
 
 _ENTRIES_AT_ONCE = 2**16
 _LANCZOS_STEPS = 600
 
 
-class Shape(enum.IntEnum):
-    """`Kind`, as a number for tables."""
+class Kind(enum.IntEnum):
+    """`Optimum.kind`, as a number for tables."""
 
     UNCHECKED = 0
     STRICT = 1
@@ -33,15 +33,29 @@ class Shape(enum.IntEnum):
     SADDLE = 3
 
 
-FINDINGS = np.dtype(
-    [
-        ("distance", float),
-        ("curvature", float),  # The least that is real, or 0 if unknown.
-        ("value_error", float),  # From rounding.
-        ("shape", np.int8),
-        ("plain", bool),
-    ]
-)
+@dataclasses.dataclass(eq=False)
+class Findings(Columns):
+    """For each of some points."""
+
+    distance: Floats
+    """From a stationary point, or inf if unknown."""
+    curvature: Floats
+    """The least that is real, or 0 if unknown."""
+    value_error: Floats
+    """NaN if unknown."""
+    kind: Ints
+    plain: Bools
+    """Whether it is a minimum whose extreme curvatures say all."""
+
+
+def no_findings(count: int) -> Findings:
+    return Findings(
+        distance=np.full(count, np.inf),
+        curvature=np.zeros(count),
+        value_error=np.full(count, np.nan),
+        kind=np.zeros(count, np.int8),
+        plain=np.zeros(count, bool),
+    )
 
 
 class _Extremes(NamedTuple):
@@ -58,91 +72,101 @@ class _Extremes(NamedTuple):
     exact: Any
 
 
-def find(hessians: Hessians, x: Floats, case: Ints, scale: Floats, near: Floats) -> Any:
-    """The `FINDINGS` at each x. One that is clearly not within its `near` is not examined."""
+def find(runner: Runner, x: Floats, case: Ints, near: Floats) -> Findings:
+    """A point that is clearly not within its `near` is not examined."""
+    findings, hessians = no_findings(len(x)), runner.hessians
+    if not len(x):
+        return findings
     x, eps = x.reshape(len(x), -1).astype(hessians.dtype), float(np.finfo(hessians.dtype).eps)
-    findings = np.zeros(len(x), FINDINGS)
+    unit = runner.units[case]
+    scale = runner.scales[case] / unit
     with np.errstate(all="ignore"):
         ends = _extremes(hessians, x, case)
         plain = ends.certain & (ends.least > plain_curvature(ends.largest, ends.v, scale, eps))
-        findings["plain"], findings["shape"] = plain, np.where(plain, Shape.STRICT, Shape.UNCHECKED)
-        findings["curvature"] = np.where(plain, ends.least, 0)
-        findings["distance"] = np.where(plain, ends.v / ends.least, ends.least_distance)
-        findings["value_error"] = 64 * eps * (ends.size + np.nan_to_num(ends.largest))
-        for i in np.flatnonzero(~plain & ~(findings["distance"] > near)):
+        findings[:] = Findings(
+            distance=np.where(plain, ends.v / ends.least, ends.least_distance),
+            curvature=np.where(plain, ends.least, 0),
+            value_error=64 * eps * (ends.size + np.nan_to_num(ends.largest)),
+            kind=np.where(plain, Kind.STRICT, Kind.UNCHECKED),
+            plain=plain,
+        )
+        for i in np.flatnonzero(~plain & ~(findings.distance > near)):
             own = _Extremes(*(field[i] for field in ends))
             if x.shape[1] <= LARGEST_DENSE:
-                findings[i] = _examined(hessians, x[i], case[i], scale[i], own)
+                findings[i] = _examined(runner, x[i], case[i], scale[i], own)
             else:
                 findings[i] = _estimated(hessians, x[i], case[i], scale[i], own, near[i])
     # Differences of gradients cannot certify a kind, but they do reveal a saddle.
-    findings["shape"][~ends.exact & (findings["shape"] != Shape.SADDLE)] = Shape.UNCHECKED
+    findings.kind[~ends.exact & (findings.kind != Kind.SADDLE)] = Kind.UNCHECKED
+    findings.curvature *= unit
+    findings.value_error *= unit
     return findings
 
 
-def _examined(hessians: Hessians, x: Any, case: int, scale: float, ends: _Extremes) -> Any:
-    manifold = hessians.problem.manifold
+def _of_one_point(distance: Any, curvature: Any, value_error: Any, kind: Any) -> Findings:
+    return Findings(distance, curvature, value_error, kind, plain=np.asarray(False))
+
+
+def _examined(runner: Runner, x: Any, case: int, scale: float, ends: _Extremes) -> Findings:
+    manifold, hessians = runner.manifold, runner.hessians
 
     def project(M: Any) -> Any:
-        return nearest_points(manifold, M.reshape(1, *manifold.shape)).ravel()
+        return nearest_points(manifold, M.reshape(1, *manifold.shape)).ravel().astype(M.dtype)
 
     # Autodiff's second derivative can be NaN where the function is smooth enough to judge.
     for exact in (True, False):
 
         def probe(points: Any, directions: Any, exact: bool = exact) -> Derivatives:
-            return hessians.differentiate(points, np.full(len(points), case), directions, exact)
+            return hessians.differentiate(
+                points, np.full(len(points), case), directions, exact=exact
+            )
 
         distance, _, model, curved = examine(probe, project, x, scale)
         if model.finite and np.isfinite(ends.largest):
             break
     real = model.curvatures[curved & model.finite]
     least = np.abs(real).min() if len(real) else 0.0
-    shape = Shape.SADDLE if (real < 0).any() else Shape.STRICT if curved.all() else Shape.FLAT
+    kind = Kind.SADDLE if (real < 0).any() else Kind.STRICT if curved.all() else Kind.FLAT
     if not model.finite and ends.v <= 8 * np.finfo(x.dtype).eps * model.gradient_norm < np.inf:
         distance = 0.0
     # At a perfect fit the values are a few discrete rounding errors, which sampling can miss.
     error = model.value_error + 64 * np.finfo(x.dtype).eps * min(least, scale)
-    return (
-        distance,
-        least,
-        error,
-        shape if exact or shape == Shape.SADDLE else Shape.UNCHECKED,
-        False,
+    return _of_one_point(
+        distance, least, error, kind if exact or kind == Kind.SADDLE else Kind.UNCHECKED
     )
 
 
 def _estimated(
     hessians: Hessians, x: Any, case: int, scale: float, ends: _Extremes, near: float
-) -> Any:
+) -> Findings:
     """The findings for a matrix too large to examine."""
     eps, zero = np.finfo(x.dtype).eps, _zero_curvature(ends.largest, ends.v, x.dtype)
-    signs = {Shape.STRICT: ends.least > zero, Shape.SADDLE: ends.least < -zero}
-    shape = np.select([*signs.values(), np.isfinite(ends.least)], [*signs, Shape.FLAT])
+    signs = {Kind.STRICT: ends.least > zero, Kind.SADDLE: ends.least < -zero}
+    kind = np.select([*signs.values(), np.isfinite(ends.least)], [*signs, Kind.FLAT])
     gentle = is_gentle(ends.v, scale, ends.size, float(eps))
     if np.isnan(ends.least):  # Without a Hessian, the gradient has to decide.
         distance = 0 if ends.v <= eps**0.5 * scale else np.inf
     else:
         distance = hessians.newton_distance(x, case, near) if gentle and near < np.inf else np.inf
-    return distance, 0, 64 * eps * (ends.size + np.fmin(ends.largest, scale)), shape, False
+    return _of_one_point(distance, 0, 64 * eps * (ends.size + np.fmin(ends.largest, scale)), kind)
 
 
 def _extremes(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
     n = x.shape[1]
-    measure, count = (_dense, _ENTRIES_AT_ONCE // n**2) if n <= ALWAYS_DENSE else (_iterated, 1)
+    dense = functools.partial(_dense, in_bulk=len(x) > 4000)
+    measure, count = (dense, _ENTRIES_AT_ONCE // n**2) if n <= ALWAYS_DENSE else (_iterated, 1)
 
     def part(i: int) -> _Extremes:
         with np.errstate(all="ignore"):
             return measure(hessians, x[i : i + count], case[i : i + count])
 
-    hessians.in_bulk = len(x) > 4000
     with ThreadPoolExecutor(hessians.threads) as pool:
         parts = list((pool.map if len(x) > count else map)(part, range(0, len(x), count)))
-    hessians.in_bulk = False
     return _Extremes(*map(np.hstack, zip(*parts, strict=True)))
 
 
-def _dense(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
-    here = hessians.differentiate(x, case, np.eye(x.shape[1], dtype=x.dtype))
+def _dense(hessians: Hessians, x: Any, case: Ints, in_bulk: bool) -> _Extremes:
+    here = hessians.differentiate(x, case, np.eye(x.shape[1], dtype=x.dtype), in_bulk=in_bulk)
     H = hessian(here)
     finite = np.isfinite(H).all(axis=(1, 2))
     values = np.full(x.shape, np.nan)

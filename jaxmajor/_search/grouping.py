@@ -1,27 +1,59 @@
 """Deciding which runs ended at the same optimum, by sorting a few numbers per run."""
 
+import enum
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 
-from jaxmajor._search.task import Symmetry
+from jaxmajor._linalg import orthonormal_basis
+from jaxmajor._manifolds import Manifold, Stiefel
+from jaxmajor._manifolds.product import single_parts, unpack
 from jaxmajor._types import Floats, Ints
 
-_MARKS = 4
+Fingerprint: TypeAlias = Callable[[Floats], Floats]
+"""A few measures of each point of a stack, unchanged by the symmetry and by little else."""
+_MEASURES = 4
 
 
-def fingerprints(symmetry: Symmetry, x: Floats) -> Floats:
-    """A few numbers for each matrix, unchanged by the symmetry and by little else.
+class Symmetry(enum.Enum):
+    """Which solutions of equal value are one optimum."""
 
-    They measure the matrix along fixed random directions, and move about as far as it does.
-    """
+    UNKNOWN = enum.auto()
+    """All of them."""
+    NONE = enum.auto()
+    """Only equal matrices."""
+    COLUMNS = enum.auto()
+    """Those that differ in the order and signs of their columns."""
+    SPAN = enum.auto()
+    """Those with the same column space."""
+
+
+def fingerprinter(
+    manifold: Manifold, symmetry: Symmetry | tuple[Symmetry, ...], lengths: Floats
+) -> Fingerprint:
+    """`lengths` are the manifold's `typical_lengths`."""
+    parts = single_parts(manifold)
+    symmetries = symmetry if isinstance(symmetry, tuple) else (symmetry,) * len(parts)
+
+    def fingerprint(x: Floats) -> Floats:
+        stacks = jax.tree.leaves(unpack(manifold, x / lengths))
+        return np.hstack(list(map(_measures, parts, symmetries, stacks)))
+
+    return fingerprint
+
+
+def _measures(manifold: Manifold, symmetry: Symmetry, x: Floats) -> Floats:
+    """They are taken along fixed random directions, and move about as far as the point does."""
     if symmetry is Symmetry.UNKNOWN:
         return np.empty((len(x), 0))
-    columns = x if x.ndim == 3 else x[..., None]
-    if symmetry is Symmetry.NONE:
-        columns = x.reshape(len(x), math.prod(x.shape[1:]), 1)
+    k = manifold.shape[-1] if len(manifold.shape) > 1 and symmetry is not Symmetry.NONE else 1
+    columns = x.reshape(len(x), math.prod(manifold.shape) // k, k)
+    if symmetry is Symmetry.SPAN and not isinstance(manifold, Stiefel):
+        columns = orthonormal_basis(columns)
     # A product for each matrix. The rounding of one for all could depend on their number.
     along = _directions(columns.shape[1]) @ columns
     if symmetry is Symmetry.NONE:
@@ -31,7 +63,7 @@ def fingerprints(symmetry: Symmetry, x: Floats) -> Floats:
 
 @functools.lru_cache(16)
 def _directions(p: int) -> Floats:
-    return np.random.default_rng(0).normal(size=(_MARKS, p))
+    return np.random.default_rng(0).normal(size=(_MEASURES, p))
 
 
 def split(labels: Ints, measure: Any, error: Any) -> Ints:
@@ -52,6 +84,6 @@ def ranks(sorted_cases: Ints) -> Ints:
     return np.arange(len(sorted_cases)) - np.searchsorted(sorted_cases, sorted_cases)
 
 
-def fingerprint_error(distance: Floats) -> Floats:
+def fingerprint_error(measure: Floats, distance: Floats) -> Floats:
     """For a run at this distance from its optimum. Generous, since the values must agree too."""
-    return 2.5e-3 + 5 * distance
+    return 2.5e-3 + 5 * distance + 1e-6 * np.abs(measure)

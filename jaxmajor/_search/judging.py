@@ -4,101 +4,109 @@ Runs of equal value are at one optimum, or at copies of it under the objective's
 so share its curvatures. One of them is looked at, and the others are within v / curvature.
 """
 
-from typing import Any
+import dataclasses
 
 import numpy as np
 
+from jaxmajor._runtime import OWN_RULE, RunBatch, Runner, Status
 from jaxmajor._search import grouping
-from jaxmajor._search.curvature import FINDINGS, Shape
-from jaxmajor._search.engine import Engine
-from jaxmajor._search.run import Status
+from jaxmajor._search.curvature import Findings, Kind, find, no_findings
 from jaxmajor._search.stopping import Stopping
-from jaxmajor._types import Bools, Ints
+from jaxmajor._types import Bools, Floats, Ints
 
 
-def with_verdicts(
-    engine: Engine, runs: Any, stopping: Stopping, most: int, by_angles: bool
-) -> tuple[Any, Any]:
-    """The runs with their verdicts, and which of them could gain from more steps.
+@dataclasses.dataclass(eq=False)
+class JudgedRuns(Findings, RunBatch):
+    """Runs, with what is known of the points that they have reached."""
 
-    With `by_angles` the solver sweeps, so a run that has stalled has thereby converged.
-    """
-    status, v = runs["status"], runs["stationarity"]
-    scale, paused = engine.scales[runs["case"]], status == Status.CONVERGED
+
+def unjudged(batch: RunBatch) -> JudgedRuns:
+    return JudgedRuns(**vars(batch), **vars(no_findings(len(batch))))
+
+
+def judge(runner: Runner, runs: JudgedRuns, stopping: Stopping, most: int) -> Bools:
+    """Fill in the status and findings of paused runs, and say which could gain from more steps."""
+    status, v, scale = runs.status, runs.stationarity, runner.scales[runs.case]
+    paused, by_own_rule = status == Status.CONVERGED, status == OWN_RULE
     sound = (status != Status.COLLAPSED) & (status != Status.NOT_FINITE)
     if stopping.distance:
-        swept = (status == Status.STALLED) & by_angles
-        proven = swept | (paused & (v <= stopping.atol) & (stopping.atol > 0))
+        by_gradient = paused & (v <= stopping.atol) & (stopping.atol > 0)
+        near = by_own_rule
         # Most runs at the step limit are plainly not there, and a Hessian may be dear.
-        hopeful = (status != Status.OUT_OF_STEPS) | (v <= 1e-3 * (scale + abs(runs["value"])))
-        wanted = sound & ~proven & hopeful
+        hopeful = (status != Status.OUT_OF_STEPS) | (v <= 1e-3 * (scale + abs(runs.value)))
+        wanted = sound & hopeful & ~by_gradient & ~near
     else:
-        swept = wanted = np.zeros_like(paused)
-        proven = paused | (sound & (v <= stopping.threshold(scale)))
+        by_gradient = paused | by_own_rule | (sound & (v <= stopping.threshold(scale)))
+        near = wanted = np.zeros_like(paused)
 
-    rows = np.s_[:] if (proven | wanted).all() else proven | wanted
-    runs["distance"], runs["value_error"], runs["curvature"] = np.inf, np.nan, 0
-    findings = _findings(engine, runs[rows], stopping.distance, wanted[rows], most)
-    for name in ("distance", "curvature", "value_error", "shape"):
-        runs[name][rows] = findings[name]
-    runs["distance"][swept] = np.minimum(runs["distance"][swept], stopping.distance)
-    converged = proven | (wanted & (runs["distance"] <= stopping.distance))
-    runs["status"] = np.select([converged, paused], [Status.CONVERGED, Status.OUT_OF_STEPS], status)
-    _bound_errors(engine, runs, by_gradient=proven & ~swept)
-    return runs, sound & ~converged
+    looked_at = by_gradient | near | wanted
+    rows = np.s_[:] if looked_at.all() else looked_at
+    runs[rows] = _findings(runner, runs[rows], stopping.distance, wanted[rows], most)
+    runs.distance[near] = np.minimum(runs.distance[near], stopping.distance)
+    converged = by_gradient | near | (wanted & (runs.distance <= stopping.distance))
+    status[paused], status[converged] = Status.OUT_OF_STEPS, Status.CONVERGED
+    _bound_errors(runner, runs, by_gradient)
+    return sound & ~converged
 
 
-def _bound_errors(engine: Engine, runs: Any, by_gradient: Any) -> None:
-    """Set how far each run's matrix and value may be from those of its optimum."""
-    v, scale = runs["stationarity"], engine.scales[runs["case"]]
-    guessed = by_gradient & ((runs["shape"] != Shape.STRICT) | np.isinf(runs["distance"]))
+def generous_value_error(runner: Runner, runs: RunBatch) -> Floats:
+    """How far a run's value may be from its optimum's, going by the scale alone."""
+    v, scale = runs.stationarity, runner.scales[runs.case]
+    eps = max(float(np.finfo(runner.precision).eps), runner.narrowed)
     with np.errstate(all="ignore"):
-        guess = np.where(v > 0, 100 * v / scale, 0)
-        runs["distance"] = np.where(guessed, guess, runs["distance"])
-        known = np.isfinite(runs["value_error"]) & ~guessed
-        measured = runs["value_error"] + v * np.fmin(runs["distance"], 1)
-    measured += 32 * engine.narrowed * (np.abs(runs["value"]) + runs["curvature"])
-    runs["value_error"] = np.where(known, measured, engine.generous_value_error(runs))
+        distance = np.fmin(500 * v / scale, 1)
+    return np.asarray(v * distance + 5e-10 * scale + 32 * eps * (abs(runs.value) + scale))
 
 
-def _findings(engine: Engine, runs: Any, tolerance: float, wanted: Bools, most: int) -> Any:
-    """The `FINDINGS` for rows of a `runs_table`.
+def _bound_errors(runner: Runner, runs: JudgedRuns, by_gradient: Bools) -> None:
+    """Set how far each run's matrix and value may be from those of its optimum."""
+    v, scale = runs.stationarity, runner.scales[runs.case]
+    guessed = by_gradient & ((runs.kind != Kind.STRICT) | np.isinf(runs.distance))
+    with np.errstate(all="ignore"):
+        runs.distance = np.where(guessed, np.where(v > 0, 100 * v / scale, 0), runs.distance)
+        known = np.isfinite(runs.value_error) & ~guessed
+        measured = runs.value_error + v * np.fmin(runs.distance, 1)
+        measured += 32 * runner.narrowed * (np.abs(runs.value) + runs.curvature)
+    runs.value_error = np.where(known, measured, generous_value_error(runner, runs))
 
-    Each `wanted` run gets its distance. The others need only their shape, and only at the
-    `most` best values of each case. The distance is inf where it was not measured.
+
+def _findings(
+    runner: Runner, runs: RunBatch, tolerance: float, wanted: Bools, most: int
+) -> Findings:
+    """Each `wanted` run gets its distance.
+
+    The others need only their kind, and only at the `most` best values of each case.
     """
-    findings = np.zeros(len(runs), FINDINGS)
-    findings["distance"], findings["value_error"] = np.inf, np.nan
-    case, value, v = runs["case"], runs["value"], runs["stationarity"]
+    findings = no_findings(len(runs))
+    case, value, v = runs.case, runs.value, runs.stationarity
     near = np.where(wanted, tolerance, np.inf)
 
-    def look_at(rows: Ints) -> Any:
-        return engine.find(runs["x"][rows], case[rows], near[rows])
+    def look_at(rows: Ints) -> Findings:
+        return find(runner, runs.x[rows], case[rows], near[rows])
 
-    labels = grouping.split(case, value, engine.generous_value_error(runs))
+    labels = grouping.split(case, value, generous_value_error(runner, runs))
     # The farthest stands for the others: a quartic valley passes for flat only from its floor.
     order = np.lexsort((-v, labels))
     chosen = order[np.diff(labels[order], prepend=-1) != 0]
     needed = (np.bincount(labels, wanted) > 0) | (grouping.ranks(case[chosen]) < most)
-    shared = np.zeros(len(chosen), FINDINGS)
+    shared = no_findings(len(chosen))
     shared[needed] = look_at(chosen[needed])
 
     members = np.flatnonzero(needed[labels])
     theirs, representative = shared[labels[members]], chosen[labels[members]]
     with np.errstate(all="ignore"):
-        bound = np.where(v[members] > 0, v[members] / theirs["curvature"], 0)
-        slack = 2 * theirs["value_error"] + v[representative] ** 2 / theirs["curvature"]
+        bound = np.where(v[members] > 0, v[members] / theirs.curvature, 0)
+        slack = 2 * theirs.value_error + v[representative] ** 2 / theirs.curvature
     alike = ~(np.abs(value[members] - value[representative]) > slack)
     # Only a plain minimum gives a bound that is worth having when it fails.
-    vouched = (theirs["distance"] <= tolerance) & (bound <= tolerance)
+    vouched = (theirs.distance <= tolerance) & (bound <= tolerance)
     itself = members == representative
-    covered = itself | (alike & (theirs["plain"] | vouched | ~wanted[members]))
-    theirs["distance"] = np.where(itself & ~theirs["plain"], theirs["distance"], bound)
+    covered = itself | (alike & (theirs.plain | vouched | ~wanted[members]))
+    theirs.distance = np.where(itself & ~theirs.plain, theirs.distance, bound)
     findings[members[covered]] = theirs[covered]
 
-    if not (rest := members[~covered]).size:
-        return findings
-    rest = rest[np.lexsort((value[rest], case[rest]))]
-    rest = rest[wanted[rest] | (grouping.ranks(case[rest]) < most)]
-    findings[rest] = look_at(rest)
+    if (rest := members[~covered]).size:
+        rest = rest[np.lexsort((value[rest], case[rest]))]
+        rest = rest[wanted[rest] | (grouping.ranks(case[rest]) < most)]
+        findings[rest] = look_at(rest)
     return findings

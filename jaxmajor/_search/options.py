@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmajor._inputs import checks
-from jaxmajor._messages import brief, unknown
+from jaxmajor._messages import brief, option, unknown
 from jaxmajor._search.stopping import DEFAULT_RTOL
-from jaxmajor._types import ArrayLike, record
+from jaxmajor._types import ArrayLike, Floats, record
 
 MAX_STARTS = 100_000_000
 MAX_STEPS = 10_000_000
@@ -112,7 +112,7 @@ def _unknown_keyword(name: str, keywords: list[str]) -> str:
 class Options:
     """`SearchOptions`, checked and completed."""
 
-    starts: Any
+    starts: int | Literal["auto"] | Floats
     key: int
     seed: int | None
     solver: Any
@@ -125,6 +125,11 @@ class Options:
     history: bool
     max_optima: int
     plain: bool
+
+    @property
+    def precision(self) -> str:
+        """That of the results."""
+        return "float32" if self.dtype == "float32" else "float64"
 
 
 def check_options(options: SearchOptions, shape: tuple[int, ...]) -> Options:
@@ -142,7 +147,7 @@ def check_options(options: SearchOptions, shape: tuple[int, ...]) -> Options:
         solver=given["solver"],
         rtol=optional("rtol", checks.as_number, 0, 1),
         atol=checks.as_number("atol", given["atol"], 0),
-        max_steps=checks.as_integer("max_steps", given["max_steps"], 0, MAX_STEPS),
+        max_steps=checks.as_integer(option("max_steps"), given["max_steps"], 0, MAX_STEPS),
         dtype=checks.as_choice("dtype", _dtype_name(given["dtype"]), (*DEFAULT_RTOL, "mixed")),
         devices=_check_devices(given["devices"]),
         progress=optional("progress", checks.as_flag),

@@ -1,16 +1,16 @@
 """What a search returns. Each problem adds its own solution fields to these."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
 from jaxmajor._display.render import Displayed
 from jaxmajor._display.report import Report, Table
 from jaxmajor._messages import counted
-from jaxmajor._search.curvature import Kind
-from jaxmajor._search.run import Status
-from jaxmajor._types import Bools, Floats, Ints, record
+from jaxmajor._runtime import Status
+from jaxmajor._types import Bools, Floats, Ints, public_result, record
+
+KindName: TypeAlias = Literal["strict", "flat", "saddle", "unchecked"]
 
 _OPTIMA_SHOWN = 8
 _SOLVER_TITLES = {
@@ -21,18 +21,25 @@ _SOLVER_TITLES = {
 }
 
 
+@public_result
 @record
 class Runs(Displayed):
-    """How each start fared, in the order of the starts."""
+    """How each start fared, in the order of the starts.
+
+    Attributes:
+        value: The objective where the run ended.
+        steps: How many it took, refused trials included.
+        stationarity: Jennrich's index v where it ended.
+        status: Codes that compare equal to the members of `Status`.
+        converged: Whether the status is CONVERGED.
+        optimum: The rank of the optimum reached, 0 for the best, or -1 if it did not converge.
+    """
 
     value: Floats
     steps: Ints
     stationarity: Floats
-    """Jennrich's index v at the end of the run."""
     status: Ints
-    """Codes that compare equal to the members of `Status`."""
     optimum: Ints
-    """The rank of the optimum reached, 0 for the best, or -1 if the run did not converge."""
 
     @property
     def converged(self) -> Bools:
@@ -41,34 +48,43 @@ class Runs(Displayed):
     def __len__(self) -> int:
         return len(self.value)
 
-    def _outcomes(self) -> str:
-        counts = np.bincount(self.status.ravel(), minlength=len(Status))
-        parts = (f"{counts[status]:,} {_words(status)}" for status in Status if counts[status])
-        return f"{counted(self.value.size, 'start')}: {', '.join(parts)}"
-
-    def _table(self) -> Table:
-        names = np.array([_words(status) for status in Status], object)
-        columns = {
-            "value": self.value.ravel(),
-            "steps": self.steps.ravel(),
-            "stationarity": self.stationarity.ravel(),
-            "status": names[self.status.ravel()],
-            "optimum": self.optimum.ravel(),
-        }
-        formats = ".7g", "d", ".1e", "", "d"
-        return Table("runs", range(self.value.size), columns, formats, most_rows=10)
-
     def _report(self) -> Report:
-        return Report(self._outcomes(), [], [self._table()])
+        return Report(describe_runs(self), [], [runs_table(self)])
+
+
+def describe_runs(runs: Runs) -> str:
+    counts = np.bincount(runs.status.ravel(), minlength=len(Status))
+    parts = (f"{counts[status]:,} {_words(status)}" for status in Status if counts[status])
+    return f"{counted(runs.value.size, 'start')}: {', '.join(parts)}"
+
+
+def runs_table(runs: Runs) -> Table:
+    names = np.array([_words(status) for status in Status], object)
+    columns = {
+        "value": runs.value.ravel(),
+        "steps": runs.steps.ravel(),
+        "stationarity": runs.stationarity.ravel(),
+        "status": names[runs.status.ravel()],
+        "optimum": runs.optimum.ravel(),
+    }
+    return Table(
+        "runs", range(runs.value.size), columns, (".7g", "d", ".1e", "", "d"), most_rows=10
+    )
 
 
 def _words(status: Status) -> str:
     return status.name.lower().replace("_", " ")
 
 
+@public_result
 @record
 class History:
-    """Arrays of shape (starts, steps + 1). Column 0 is the start; NaN follows a run's end."""
+    """Arrays of shape (starts, steps + 1). Column 0 is the start; NaN follows a run's end.
+
+    Attributes:
+        value: The objective after each step.
+        stationarity: Jennrich's index v after each step.
+    """
 
     value: Floats
     stationarity: Floats
@@ -77,22 +93,35 @@ class History:
         return f"History(value, stationarity; each of shape {self.value.shape})"
 
 
+@public_result
 @record
 class Settings:
-    """The search options as they were applied."""
+    """The search options as they were applied.
+
+    Attributes:
+        maximize: Whether larger values were better.
+        solver: The name of the solver that every run began with.
+        seed: That of the random starts, or None if a JAX key was given.
+        rtol: The relative tolerance on the gradient. If none was given, this one only said when
+            to measure the distance from an optimum.
+        atol: The absolute tolerance on the gradient.
+        max_steps: The most steps for one start.
+        dtype: "float64", "float32" or "mixed".
+        plain: Whether the objective was compiled afresh and batched by `jax.vmap` alone.
+    """
 
     maximize: bool
     solver: str
     seed: int | None
-    """None if a JAX key was given."""
     rtol: float
     atol: float
     max_steps: int
     dtype: str
+    # Results that were stored without the remaining fields take these defaults.
+    plain: bool = False
     _distance: float = 0.0
-    """The default tolerance, if it was in force. Then `rtol` only said when to apply it."""
+    """The default tolerance, if it was in force."""
     _rescue: bool = False
-    _plain: bool = False
 
     def __repr__(self) -> str:
         seed = "from a key" if self.seed is None else self.seed
@@ -101,7 +130,7 @@ class Settings:
         tolerances += f", atol {self.atol:g}" * bool(self.atol)
         return (
             f"solver {solver}, seed {seed}, {tolerances}, "
-            f"at most {counted(self.max_steps, 'step')}, {self.dtype}" + ", plain" * self._plain
+            f"at most {counted(self.max_steps, 'step')}, {self.dtype}" + ", plain" * self.plain
         )
 
 
@@ -118,18 +147,28 @@ class Solution(Displayed):
         raise NotImplementedError
 
 
+def title_of(solution: Solution) -> str:
+    return solution._title()
+
+
+@public_result
 @record
 class Optimum(Solution):
-    """One local optimum."""
+    """One local optimum.
+
+    Attributes:
+        value: The objective there.
+        count: The starts that reached it.
+        share: `count` as a fraction of all starts.
+        kind: "strict"; "flat" if some direction has no curvature, so the solution may not be
+            unique; "saddle" if nudging the run did not free it; "unchecked" if the Hessian is no
+            guide there.
+    """
 
     value: float
     count: int
-    """The starts that reached it."""
     share: float
-    """`count` as a fraction of all starts."""
-    kind: Kind
-    """"strict"; "flat" if some direction has no curvature, so the solution may not be unique;
-    "saddle" if nudging the run did not free it; "unchecked" if the Hessian is no guide there."""
+    kind: KindName
 
     def _report(self) -> Report:
         reached = f"reached from {counted(self.count, 'start')} ({self.share:.1%})"
@@ -140,20 +179,29 @@ class Optimum(Solution):
 _O = TypeVar("_O", bound=Optimum, covariant=True)
 
 
+@public_result
 @record
 class Result(Solution, Generic[_O]):
-    """The best solution found, and the evidence for it."""
+    """The best solution found, and the evidence for it.
+
+    Attributes:
+        value: The objective at that solution.
+        converged: Whether it is an optimum, and not merely the best point seen.
+        runs: How each start fared.
+        optima: The distinct local optima, best first, up to `max_optima` of them.
+        optima_found: How many there were, listed or not.
+        unseen: The chance that one more start would find a new optimum: Good and Turing's
+            estimate, the fraction of starts whose optimum no other start reached.
+        history: Every step of every run, if `history=True` was passed.
+        settings: The search options as they were applied.
+    """
 
     value: float
     converged: bool
     runs: Runs
     optima: tuple[_O, ...]
-    """The distinct local optima, best first, up to `max_optima` of them."""
     optima_found: int
-    """How many there were, listed or not."""
     unseen: float
-    """The chance that one more start would find a new optimum: Good and Turing's estimate,
-    the fraction of starts whose optimum no other start reached."""
     history: History | None
     settings: Settings
     _value_gap: float
@@ -163,7 +211,7 @@ class Result(Solution, Generic[_O]):
         goal = "Maximised" if self.settings.maximize else "Minimised"
         verdict = "converged" if self.converged else "NOT converged"
         facts = [f"{goal}: value {self.value:.7g}, {verdict}", *self._facts()]
-        facts += [self.runs._outcomes(), *self._optima_facts(), f"Settings: {self.settings}"]
+        facts += [describe_runs(self.runs), *self._optima_facts(), f"Settings: {self.settings}"]
         optima = [self._optima_table()] if self.optima else []
         return Report(self._title(), facts, self._tables() + optima)
 
@@ -187,48 +235,11 @@ class Result(Solution, Generic[_O]):
         return Table("optima", range(len(self.optima)), columns, formats, most_rows=_OPTIMA_SHOWN)
 
     def _frame_tables(self) -> list[Table]:
-        return [*self._tables(), self._optima_table(), self.runs._table()]
+        return [*self._tables(), self._optima_table(), runs_table(self.runs)]
 
 
-_R = TypeVar("_R", bound=Result[Any])
-
-
-class Found(NamedTuple):
-    """The outcome of a search, for the problem to put in its own terms."""
-
-    x: Floats
-    """The matrix of each listed optimum, after that of the best run if it did not converge."""
-    values: Floats
-    """The objective at each x, in the sign that the problem wrote."""
-    optima: list[dict[str, Any]]
-    """The fields of each `Optimum`."""
-    summary: dict[str, Any]
-    """The fields of `Result`, but for `optima`."""
-    scale: float
-    values_at: Callable[..., Floats]
-    """The objective at a stack of points (of the first case, or of the cases given next),
-    by the program that is already compiled."""
-
-    def detached(self) -> "Found":
-        """Without the compiled program, so that it can be kept and pickled."""
-        return self._replace(values_at=None)  # type: ignore[arg-type]
-
-    def build(
-        self,
-        result_type: type[_R],
-        optimum_type: type[Optimum],
-        solutions: Mapping[str, Any],
-        **common: Any,
-    ) -> _R:
-        """Typed results. `solutions` has one entry per x in each field; `common` goes to all."""
-        fields = [
-            {name: _plain(stack[i]) for name, stack in solutions.items()} | common
-            for i in range(len(self.x))
-        ]
-        listed = fields[len(fields) - len(self.optima) :]
-        optima = tuple(optimum_type(**o, **own) for o, own in zip(self.optima, listed, strict=True))
-        return result_type(**self.summary, optima=optima, **fields[0])
-
-
-def _plain(entry: Any) -> Any:
-    return entry.item() if isinstance(entry, np.generic) else entry
+def share_reaching(result: Result[Any], value: float) -> float:
+    """The fraction of starts that converged to this value or a better one."""
+    sign = -1 if result.settings.maximize else 1
+    reached = sign * result.runs.value <= sign * value + result._value_gap
+    return float(np.mean(result.runs.converged & reached))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._search.run import Limits
+from jaxmajor._runtime import Limits
 
 DEFAULT_RTOL = {"float64": 1e-8, "float32": 1e-5}
 DEFAULT_DISTANCE = {"float64": 1e-6, "float32": 1e-3}
@@ -37,6 +37,15 @@ class Stopping:
         """For errors that the user will see `factor` times larger, as far as rounding allows."""
         distance = max(self.distance / factor, min(self.distance, 4e6 * self.eps))
         return dataclasses.replace(self, distance=distance)
+
+    def for_length(self, length: float) -> "Stopping":
+        """For points that are shorter than 1, the distance is a share of their length."""
+        return dataclasses.replace(self, distance=self.distance * min(length, 1))
+
+    def rough(self, steps: int) -> "Stopping":
+        """For the float32 part of a mixed search, which leaves some of the `steps` to float64."""
+        rtol = max(self.rtol, DEFAULT_RTOL["float32"])
+        return Stopping.of(rtol, self.atol, steps - min(steps // 2, 500), "float32")
 
     @property
     def patience(self) -> int:

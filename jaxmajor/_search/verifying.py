@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 
-from jaxmajor._search.results import Found
-from jaxmajor._search.starts import probes
+from jaxmajor._manifolds.points import probes
+from jaxmajor._search.outcome import SearchOutcome
 from jaxmajor._search.task import Task
 
 _MOST_CASES = 5
 
 
-def disagreement(task: Task, found: list[Found], precision: str) -> str | None:
+def disagreement(task: Task, outcomes: list[SearchOutcome], precision: str) -> str | None:
     """In words, the first value that differs: a winner's, or that of one random point.
 
     The random point catches a wrong function that happens to be right at its own optimum.
@@ -27,15 +27,15 @@ def disagreement(task: Task, found: list[Found], precision: str) -> str | None:
             return None
         return f"your function gives {theirs:.10g} at {where}, but the search computed {ours:.10g}"
 
-    for case in np.unique(np.linspace(0, len(found) - 1, _MOST_CASES, dtype=int)).tolist():
-        outcome, value = found[case], found[case].values[0]
+    for case in np.unique(np.linspace(0, len(outcomes) - 1, _MOST_CASES, dtype=int)).tolist():
+        outcome, value = outcomes[case], outcomes[case].values[0]
         # A run that failed may lie on a cusp or near a pole, where rounding is magnified.
-        rough = 0 if outcome.summary["converged"] else eps**0.25 * (abs(value) + outcome.scale)
-        slack = 100 * (outcome.summary["_value_gap"] + eps * outcome.scale) + rough
+        rough = 0 if outcome.converged else eps**0.25 * (abs(value) + outcome.scale)
+        slack = 100 * (outcome.value_gap + eps * outcome.scale) + rough
         if np.isfinite(value) and (
             fault := compare(outcome.x[0], case, value, slack, "the result")
         ):
             return fault
     x = probes(task.manifold)[:1]
-    value, slack = found[0].values_at(x)[0], eps**0.6 * found[0].scale
+    value, slack = outcomes[0].values_at(x)[0], eps**0.6 * outcomes[0].scale
     return compare(x[0], 0, value, slack, "a random point") if np.isfinite(value) else None

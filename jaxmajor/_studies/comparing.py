@@ -18,15 +18,22 @@ from jaxmajor._problems.rotation.inputs import check_loadings, variable_axes
 from jaxmajor._problems.rotation.normalizing import Normalize
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._search import Result, SearchOptions, takes_search_options
+from jaxmajor._search.results import share_reaching, title_of
 from jaxmajor._studies.measures import search_measures, structure_measures, table_of
-from jaxmajor._types import ArrayLike, record
+from jaxmajor._types import ArrayLike, public_result, record
 
 _OWN_KEYWORDS = ("criterion", "oblique", "params", "normalize", "maximize")
 
 
+@public_result
 @record
 class Comparison(Displayed):
-    """Results side by side. Both mappings are by the label of the row."""
+    """Results side by side.
+
+    Attributes:
+        fits: Each whole result, by the label of its row.
+        rows: The measures in each row, by its label and then by column.
+    """
 
     fits: dict[str, Any]
     rows: dict[str, dict[str, float]]
@@ -102,11 +109,11 @@ def compare_solvers(
     best = min((sign * fit.value for fit, _ in runs if fit.converged), default=np.inf)
 
     def row(fit: Any, seconds: float) -> dict[str, float]:
-        at_best = fit.runs.converged & (sign * fit.runs.value <= best + fit._value_gap)
-        return search_measures(fit) | {"share_at_best": float(at_best.mean()), "seconds": seconds}
+        at_best = share_reaching(fit, sign * best)
+        return search_measures(fit) | {"share_at_best": at_best, "seconds": seconds}
 
     labels = labels or [fit.settings.solver for fit, _ in runs]
-    return _comparison(f"Solvers compared: {runs[0][0]._title()}", labels, runs, row)
+    return _comparison(f"Solvers compared: {title_of(runs[0][0])}", labels, runs, row)
 
 
 def _split_labels(name: str, given: Any) -> tuple[list[str], list[Any]]:

@@ -16,20 +16,28 @@ from jaxmajor._problems.rotation.results import RotationResult
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._search import SearchOptions, takes_search_options
 from jaxmajor._studies.measures import search_measures, structure_measures, table_of
-from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 
 
+@public_result
 @record
 class Sweep(Displayed):
-    """A rotation for each value of a parameter."""
+    """A rotation for each value of a parameter.
+
+    Attributes:
+        criterion: Its name.
+        parameter: The name of the parameter.
+        values: Its values, in the order given.
+        fits: The whole result for each value.
+        loadings: Shape (values, variables, factors), each aligned with the one before, or NaN if no
+            run converged.
+    """
 
     criterion: str
     parameter: str
     values: Floats
     fits: tuple[RotationResult, ...]
     loadings: Floats
-    """Shape (values, variables, factors), each aligned with the one before, or NaN if no run
-    converged."""
 
     def _report(self) -> Report:
         rows = [search_measures(fit) | structure_measures(fit.loadings) for fit in self.fits]

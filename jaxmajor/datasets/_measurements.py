@@ -6,12 +6,20 @@ import numpy as np
 
 from jaxmajor._display.render import Displayed
 from jaxmajor._display.report import Report, matrix_table
-from jaxmajor._types import Floats, record
+from jaxmajor._types import Floats, public_result, record
 
 
+@public_result
 @record
 class Measurements(Displayed):
-    """Individuals by variables, with the group of each individual."""
+    """Raw data in groups.
+
+    Attributes:
+        values: Individuals by variables.
+        variables: The names of the variables.
+        groups: The group of each individual.
+        source: Who collected and published them.
+    """
 
     values: Floats
     variables: tuple[str, ...]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmajor._linalg import norm
+from jaxmajor._linalg import norm, sym
 from jaxmajor.solvers._protocol import Point, Problem
 
 _DIRECTIONS_AT_ONCE = 32
@@ -100,4 +100,4 @@ def hessian(here: Derivatives) -> Any:
     c = xp.where(c > 0, c, 1)[..., None, None]
     # Squared, the rounding errors of I - P cannot swamp a small curvature.
     leaving = xp.eye(here.along.shape[-1], dtype=here.along.dtype) - here.along
-    return (here.products + here.products.mT) / 2 + c * (leaving @ leaving.mT)
+    return sym(here.products) + c * (leaving @ leaving.mT)

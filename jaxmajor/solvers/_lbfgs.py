@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmajor._linalg import inner, norm
+from jaxmajor._manifolds.manifolds import longest_move
 from jaxmajor._types import pytree
-from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, improves
+from jaxmajor.solvers._descent import improves
+from jaxmajor.solvers._protocol import Point, Problem
 
 _MEMORY = 3
-_LONGEST_MOVE = 1.0
-"""What the fast retraction allows."""
 
 
 class _State(NamedTuple):
@@ -26,7 +26,7 @@ class _State(NamedTuple):
 
 
 @pytree
-class LBFGS(BuiltIn):
+class LBFGS:
     """Monotone, scale-free, and made of matrix products alone.
 
     With W = alpha I + sym(T'G), Jennrich's step `project(T W - G)` is a move of length
@@ -36,19 +36,19 @@ class LBFGS(BuiltIn):
     A trial that does not improve is refused, and the next is at most half as long.
     """
 
-    _products_only = True
-    _scale_free = True
-    _monotone = True
+    scale_free = True
+    monotone = True
 
     def init(self, problem: Problem, x: Array) -> _State:
         secants = ((jnp.zeros_like(x), jnp.zeros_like(x)),) * _MEMORY
-        return _State(secants, alpha=problem.scale, radius=jnp.asarray(_LONGEST_MOVE, x.dtype))
+        radius = jnp.asarray(longest_move(problem.manifold, x), x.dtype)
+        return _State(secants, problem.scale, radius)
 
     def step(self, problem: Problem, point: Point, state: _State) -> tuple[Array, _State]:
         newton = _divide_by_curvature(point.tangent, state.secants, state.alpha)
         move = -problem.manifold.tangent(point.x, newton)
         move *= jnp.minimum(1, state.radius / norm(move))
-        return problem.manifold._retract_nearby(point.x, move), state
+        return problem.manifold.retract_nearby(point.x, move), state
 
     def review(
         self, problem: Problem, point: Point, trial: Point, state: _State
@@ -65,7 +65,8 @@ class LBFGS(BuiltIn):
         least = jnp.finfo(s.dtype).eps * fall
         bolder = jnp.where(accept, jnp.maximum(state.alpha / 4, least), state.alpha)
         alpha = jnp.where(convex, inner(y, y) / inner(s, y), bolder)
-        return accept, _State(secants, alpha, jnp.where(accept, _LONGEST_MOVE, norm(s) / 2))
+        radius = jnp.where(accept, longest_move(problem.manifold, trial.x), norm(s) / 2)
+        return accept, _State(secants, alpha, radius)
 
 
 def _divide_by_curvature(g: Array, secants: Sequence[tuple[Array, Array]], alpha: Array) -> Array:

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmajor._linalg import inner, norm, repeat
+from jaxmajor._manifolds.manifolds import longest_move
 from jaxmajor._types import pytree
 from jaxmajor.solvers._derivatives import differentiate, traced_probe
-from jaxmajor.solvers._protocol import BuiltIn, Point, Problem, rounding_error
+from jaxmajor.solvers._descent import rounding_error
+from jaxmajor.solvers._protocol import Point, Problem
 from jaxmajor.solvers._quadratic import LARGEST_DENSE, Quadratic, local_model, newton_steps
 
 ALWAYS_DENSE = 150
@@ -39,16 +41,15 @@ class _State(NamedTuple):
 
 
 @pytree
-class Newton(BuiltIn):
+class Newton:
     """Each step minimises the objective's quadratic model within a radius.
 
     The radius grows after a step that gains about what the model promised. A step that gains
     under a tenth of that is refused, and the radius shrinks.
     """
 
-    _scale_free = True
-    _monotone = True
-    _arrays_per_entry = 32
+    scale_free = True
+    monotone = True
 
     def init(self, problem: Problem, x: Array) -> _State:
         zero = jnp.zeros((), x.dtype)
@@ -59,7 +60,7 @@ class Newton(BuiltIn):
     def step(self, problem: Problem, point: Point, state: _State) -> tuple[Array, _State]:
         step = _best_step(problem, point, state.radius)
         shrinking = step.distance <= state.step.distance
-        proposal = problem.manifold._retract_nearby(point.x, step.move)
+        proposal = problem.manifold.retract_nearby(point.x, step.move)
         return proposal, _State(state.radius, step, shrinking)
 
     def review(
@@ -73,15 +74,16 @@ class Newton(BuiltIn):
         blind = (step.gain <= rough) & (jnp.abs(point.value - trial.value) <= rough)
         gain = jnp.where(blind, jnp.maximum(gain, by_slopes), gain)
         accept = (gain >= 0.1 * step.gain) & jnp.isfinite(trial.value + norm(trial.gradient))
-        wider = jnp.where(gain >= 0.75 * step.gain, jnp.minimum(2 * length, _LARGEST_RADIUS), 0)
+        widest = _LARGEST_RADIUS * longest_move(problem.manifold, trial.x)
+        wider = jnp.where(gain >= 0.75 * step.gain, jnp.minimum(2 * length, widest), 0)
         radius = jnp.where(
             accept, jnp.maximum(state.radius, wider), jnp.minimum(length, state.radius) / 4
         )
         return accept, state._replace(radius=radius)
 
-    def _distance(self, state: _State) -> Array:
+    def has_stalled(self, state: _State, tolerance: Array) -> Array:
         stuck = state.radius < 100 * jnp.finfo(state.radius.dtype).eps
-        return jnp.where(stuck, 0, jnp.where(state.shrinking, state.step.distance, jnp.inf))
+        return stuck | (state.shrinking & (state.step.distance <= tolerance))
 
 
 def _best_step(problem: Problem, point: Point, radius: Array) -> Step:
@@ -124,14 +126,15 @@ def _bent(problem: Problem, point: Point, model: Quadratic, t: Array) -> Array:
     that only the steepest directions take part. The lowest point wins.
     """
     foreseen = model.slopes + model.curvatures * t
+    longest = longest_move(problem.manifold, point.x)
 
     def correct(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         now, best, lowest = carry
         move = _along(problem, point, model, now)
-        there = problem.evaluate(problem.manifold._retract_nearby(point.x, move))
+        there = problem.evaluate(problem.manifold.retract_nearby(point.x, move))
         surprise = there.tangent.ravel() @ model.directions - foreseen
         after = now - surprise / (jnp.abs(model.curvatures) + 2 * norm(surprise) / norm(t))
-        lower = (there.value < lowest - model.value_error) & (norm(now) <= 1)
+        lower = (there.value < lowest - model.value_error) & (norm(now) <= longest)
         return after, jnp.where(lower, now, best), jnp.where(lower, there.value, lowest)
 
     return repeat(_CORRECTIONS, correct, (t, t, jnp.full_like(point.value, jnp.inf)))[1]

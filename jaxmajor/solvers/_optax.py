@@ -1,5 +1,6 @@
 """Optax in both directions: its optimizers as solvers, and the BSV step as one of them."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmajor._inputs.checks import as_number
-from jaxmajor._manifolds import Manifold
+from jaxmajor._manifolds import Manifold, Product
 from jaxmajor._types import PyTree
+from jaxmajor.solvers._bsv_rules import bsv_step
 from jaxmajor.solvers._protocol import Point, Problem
 
 if TYPE_CHECKING:
@@ -56,7 +58,8 @@ def bsv_transform(
 
     Given the gradient G of a loss at X, the update is `project(alpha X - G) - X`, so that
     `optax.apply_updates` lands on the manifold. Put it last in a chain. It applies to every
-    leaf of the parameters; `optax.partition` picks out the constrained ones.
+    leaf of the parameters, or for a `Product` to every tuple; `optax.partition` picks out the
+    constrained ones.
 
     Args:
         manifold: Where each leaf lives.
@@ -65,7 +68,7 @@ def bsv_transform(
     """
     import optax
 
-    schedule = alpha if callable(alpha) else optax.constant_schedule(as_number("alpha", alpha, 0))
+    schedule = alpha if callable(alpha) else optax.constant_schedule(as_number("alpha", alpha))
 
     def init(params: PyTree) -> optax.ScaleByScheduleState:
         return optax.ScaleByScheduleState(count=jnp.zeros((), jnp.int32))
@@ -73,8 +76,24 @@ def bsv_transform(
     def update(gradients: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         if params is None:
             raise ValueError("bsv_transform needs the parameters: update(gradients, state, params)")
-        now = schedule(state.count)
-        moves = jax.tree.map(lambda X, G: manifold.project(now * X - G) - X, params, gradients)
+        move = functools.partial(_bsv_move, manifold, schedule(state.count))
+        moves = jax.tree.map(
+            move, params, gradients, is_leaf=functools.partial(_is_point, manifold)
+        )
         return moves, optax.ScaleByScheduleState(optax.safe_increment(state.count))
 
     return optax.GradientTransformation(init, update)
+
+
+def _bsv_move(manifold: Manifold, alpha: Any, X: Any, G: Any) -> Any:
+    if isinstance(manifold, Product):
+        each = zip(manifold.manifolds, X, G, strict=True)
+        return tuple(_bsv_move(part, alpha, *pair) for part, *pair in each)
+    return bsv_step(manifold, X, -G, alpha) - X
+
+
+def _is_point(manifold: Manifold, node: PyTree) -> bool:
+    if not isinstance(manifold, Product):
+        return hasattr(node, "shape")
+    sized = type(node) is tuple and len(node) == len(manifold.manifolds)
+    return sized and all(map(_is_point, manifold.manifolds, node))

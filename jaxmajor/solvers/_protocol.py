@@ -1,73 +1,64 @@
-"""What a solver is given, and what it must provide."""
+"""What a solver is given, and what it provides. Ours and users' solvers follow the same rules."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxmajor import _linalg as linalg
 from jaxmajor._manifolds import Manifold
-from jaxmajor._types import PyTree, pytree, static
+from jaxmajor._types import PyTree
 
 
 class Point(NamedTuple):
-    """A matrix on the manifold, with the objective there. Lower values are better."""
+    """A matrix on the manifold, with the objective there.
+
+    Attributes:
+        x: The matrix. On a `Product` it is one vector, with the parts end to end.
+        value: Lower is better.
+        gradient: The ordinary, Euclidean gradient.
+        tangent: The gradient's part along the manifold.
+    """
 
     x: Array
     value: Array
     gradient: Array
-    """The ordinary, Euclidean gradient."""
     tangent: Array
-    """The gradient's part along the manifold."""
 
 
-class Guarded(NamedTuple):
-    """The value of one of our objectives that can tell when its matrix has degenerated."""
-
-    value: Array
-    collapsed: Array
-
-
-@pytree
 class Problem:
     """A minimisation, as a solver sees it. An objective to maximise arrives negated.
 
     Attributes:
-        manifold: Has `project`, `tangent`, `retract` and `stationarity`.
+        manifold: Where x lives.
         scale: The typical size of the tangent gradient, far from any optimum.
     """
 
-    manifold: Manifold = static()
+    manifold: Manifold
     scale: Any
-    _sign: Any
-    _objective: Callable[..., Any]
-    _data: PyTree
-    """The objective's arguments after x."""
 
     def evaluate(self, x: Array) -> Point:
         """The value and gradient at x."""
-        return self._examine(x)[0]
-
-    def _examine(self, x: Array) -> tuple[Point, Array]:
-        """The point at x, and whether x has collapsed."""
-
-        def signed(x: Array) -> tuple[Array, Array]:
-            result = self._objective(x, *self._data)
-            value, collapsed = result if isinstance(result, Guarded) else (result, False)
-            return (self._sign * value).astype(x.dtype), jnp.asarray(collapsed)
-
-        (value, collapsed), gradient = jax.value_and_grad(signed, has_aux=True)(x)
-        return Point(x, value, gradient, self.manifold.tangent(x, gradient)), collapsed
+        raise NotImplementedError
 
 
 @runtime_checkable
 class Solver(Protocol):
     """Pure functions for one start. The driver batches them, and decides when to stop.
 
-    After each `step` the driver evaluates the proposed matrix and moves there. A solver that
-    wants a say also defines `review(problem, point, trial, state) -> (accept, state)`.
+    After each `step` the driver evaluates the proposed matrix and moves there. Only `init` and
+    `step` are required. A solver may also have these.
+
+    `review(problem, point, trial, state) -> (accept, state)`
+        Decides whether to move to the evaluated proposal.
+    `has_stalled(state, tolerance) -> bool`
+        Whether its steps would move x by less than `tolerance` in all. The run then pauses for
+        the driver's verdict, which it otherwise does at a small gradient.
+    `has_converged(state, tolerance) -> bool`
+        The same, but the driver takes the solver's word for it.
+    `monotone = True`
+        No step that it takes is uphill, so the driver need not keep the best point apart.
+    `scale_free = True`
+        A constant factor in the objective changes no step, so the driver may rescale one whose
+        squares would overflow or vanish.
     """
 
     def init(self, problem: Problem, x: Array) -> PyTree:
@@ -77,54 +68,14 @@ class Solver(Protocol):
         """The next matrix to try, which must lie on the manifold, and the new state."""
 
 
-class BuiltIn:
-    """Base of our own solvers: pytrees that read no global, so they need no tracing per call."""
+class Stateless:
+    """Base of a solver whose next matrix follows from the present one alone."""
 
-    _products_only = False
-    """Without LAPACK calls, a wide batch pays on a CPU."""
-    _scale_free = False
-    """Whether multiplying the objective by a constant leaves every step as it was."""
-
-    _monotone = False
-    """Whether no step that it takes is uphill, so that its last point is its best."""
-    _arrays_per_entry = 1
-    """How many copies of the objective's arrays a step works on at once."""
-
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        """Refuse a manifold whose matrices this solver cannot take."""
+    def update(self, X: Array) -> Array:
+        raise NotImplementedError
 
     def init(self, problem: Problem, x: Array) -> PyTree:
         return ()
 
-    def review(
-        self, problem: Problem, point: Point, trial: Point, state: PyTree
-    ) -> tuple[Array, PyTree]:
-        return jnp.asarray(True), state
-
-    def _has_settled(self, before: Array, after: Array) -> Array:
-        """A stopping rule of the solver's own, on the values before and after a step."""
-        return jnp.asarray(False)
-
-    def _distance(self, state: PyTree) -> Array:
-        """How much farther the solver expects to go, as of its last `step`."""
-        return jnp.asarray(jnp.inf)
-
-
-def rounding_error(point: Point, curvature: Any = 0) -> Array:
-    """A change in the value that rounding alone could explain.
-
-    At a perfect fit the value and gradient vanish, and only the curvature shows how large
-    the terms were that cancelled.
-    """
-    size = jnp.abs(point.value) + linalg.norm(point.gradient) + curvature
-    return 32 * jnp.finfo(point.value.dtype).eps * size
-
-
-def improves(problem: Problem, point: Point, trial: Point, promised: Array, alpha: Array) -> Array:
-    """Whether the trial is finite and falls by `promised`, up to rounding.
-
-    `alpha` is the solver's idea of the curvature, which across a kink has no bound.
-    """
-    error = rounding_error(point, jnp.minimum(alpha, problem.scale))
-    enough = trial.value <= point.value - promised + error
-    return enough & jnp.isfinite(trial.value + linalg.norm(trial.gradient))
+    def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
+        return self.update(point.x), state

@@ -67,7 +67,7 @@ def newton_steps(model: Quadratic) -> Any:
 def jittered(x: Any) -> Any:
     """A few points that differ from x by rounding errors."""
     xp = x.__array_namespace__()
-    size = 2 * np.finfo(x.dtype).eps * (xp.abs(x) + xp.abs(x).mean())
+    size = 2 * np.finfo(x.dtype).eps * (xp.abs(x) + xp.minimum(xp.abs(x).mean(), 1))
     return x + size * _normals(len(x)).astype(x.dtype)
 
 

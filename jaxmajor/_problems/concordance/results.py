@@ -6,27 +6,37 @@ from jaxmajor._display.render import Displayed
 from jaxmajor._display.report import Report, Table, matrix_table
 from jaxmajor._inputs.checks import numbered
 from jaxmajor._messages import counted
-from jaxmajor._types import Floats, record
+from jaxmajor._types import Floats, public_result, record
 
 
+@public_result
 @record
 class ConcordanceResult(Displayed):
-    """Every matrix has a column for each step, and every tuple an entry for each block."""
+    """Concordant axes. Every matrix has a column for each step, and every tuple one for each block.
+
+    Attributes:
+        values: Each step's maximum. They never increase.
+        contributions: Blocks by steps: the squared covariance of a block's score with y's. A column
+            sums to that step's value.
+        block_axes: Each block's axes, orthonormal in its metric.
+        y_axes: The same for y.
+        block_weights: The metric times the axes: what the centred data are multiplied by.
+        y_weights: The same for y.
+        block_scores: Individuals by steps, or None if only cross-covariances were given.
+        y_scores: The same for y.
+        blocks: The names of the blocks.
+        block_variables: The names of each block's variables.
+        y_variables: The same for y.
+    """
 
     values: Floats
-    """Each step's maximum. They never increase."""
     contributions: Floats
-    """Blocks by steps: the squared covariance of a block's score with y's. A column sums to
-    that step's value."""
     block_axes: tuple[Floats, ...]
     y_axes: Floats
-    """Orthonormal in their metric, as are each block's."""
     block_weights: tuple[Floats, ...]
     y_weights: Floats
-    """The metric times the axes: what the centred data are multiplied by."""
     block_scores: tuple[Floats, ...] | None
     y_scores: Floats | None
-    """Individuals by steps, or None if only cross-covariances were given."""
     blocks: tuple[str, ...]
     block_variables: tuple[tuple[str, ...], ...]
     y_variables: tuple[str, ...]

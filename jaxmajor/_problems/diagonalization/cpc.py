@@ -1,6 +1,6 @@
 """Common principal components, with their test and standard errors."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -10,31 +10,43 @@ from jaxmajor._inputs.covariances import Covariances, as_covariances
 from jaxmajor._inputs.matrices import as_weights
 from jaxmajor._problems.diagonalization.criteria import diagonals_of, log_det
 from jaxmajor._search import (
-    Found,
     Optimum,
     Result,
     SearchOptions,
+    SearchOutcome,
     Solution,
     search,
     takes_search_options,
 )
-from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 
 
 @record
 class _CommonComponents(Solution):
+    """The fields that the two classes below share.
+
+    Attributes:
+        components: Variables by components, by falling pooled variance, with positive largest
+            entries.
+        variances: Groups by components.
+        components_se: Flury's asymptotic standard errors, for normal samples that do share their
+            components.
+        variances_se: The same for the variances.
+        chi_square: The likelihood-ratio statistic against unrelated covariance matrices. It equals
+            `value`.
+        df: Its degrees of freedom.
+        p_value: NaN for one group or one variable, where there is nothing to test.
+        variables: The names of the variables.
+        groups: The names of the groups.
+    """
+
     components: Floats
-    """Variables by components, by falling pooled variance, with positive largest entries."""
     variances: Floats
-    """Groups by components."""
     components_se: Floats
-    """Flury's asymptotic standard errors, for normal samples that do share their components."""
     variances_se: Floats
     chi_square: float
-    """The likelihood-ratio statistic against unrelated covariance matrices. It equals `value`."""
     df: int
     p_value: float
-    """NaN for one group or one variable, where there is nothing to test."""
     variables: tuple[str, ...]
     groups: tuple[str, ...]
     _of_correlations: bool
@@ -60,11 +72,13 @@ class _CommonComponents(Solution):
         ]
 
 
+@public_result
 @record
 class CommonComponentsOptimum(_CommonComponents, Optimum):
     """A local maximum of the likelihood, with its own components."""
 
 
+@public_result
 @record
 class CommonComponentsResult(_CommonComponents, Result[CommonComponentsOptimum]):
     """The maximum-likelihood common principal components."""
@@ -115,30 +129,27 @@ def common_principal_components(
     df = (k - 1) * p * (p - 1) // 2
     problem = log_det(S, n)
 
-    def present(found: Found) -> CommonComponentsResult:
+    def solution(B: Floats, chi_square: float) -> _CommonComponents:
         from scipy.special import chdtrc
 
-        found = problem.finish(found)
-        variances = np.stack([diagonals_of(S, B) for B in found.x])
-        fields: dict[str, Any] = {
-            "components": found.x,
-            "variances": variances,
-            "components_se": [
-                _component_errors(n, *f) for f in zip(found.x, variances, strict=True)
-            ],
-            "variances_se": variances * np.sqrt(2 / n)[:, None],
-            "chi_square": found.values,
-            "p_value": chdtrc(df or np.nan, found.values),
-        }
-        return found.build(
-            CommonComponentsResult,
-            CommonComponentsOptimum,
-            fields,
+        variances = diagonals_of(S, B)
+        return _CommonComponents(
+            components=B,
+            variances=variances,
+            components_se=_component_errors(n, B, variances),
+            variances_se=variances * np.sqrt(2 / n)[:, None],
+            chi_square=chi_square,
             df=df,
+            p_value=chdtrc(df or np.nan, chi_square),
             variables=samples.variables,
             groups=samples.groups,
             _of_correlations=np.allclose(np.linalg.diagonal(S), 1),
         )
+
+    def present(outcome: SearchOutcome) -> CommonComponentsResult:
+        outcome = problem.finish(outcome)
+        solutions = list(map(solution, outcome.x, outcome.values))
+        return outcome.result(CommonComponentsResult, CommonComponentsOptimum, solutions)
 
     return search(problem.task, options, present)
 

@@ -1,5 +1,6 @@
 """The two measures of diagonality, each as a search."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,9 +11,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmajor._manifolds import Orthogonal
-from jaxmajor._problems import axes
+from jaxmajor._problems.canonical import by_falling
 from jaxmajor._problems.misfit import remeasured
-from jaxmajor._search import Found, Symmetry, Task
+from jaxmajor._search import SearchOutcome, Symmetry, Task
 from jaxmajor._types import Floats
 from jaxmajor.solvers._kernels.flury_gautschi import FluryGautschi
 from jaxmajor.solvers._kernels.pairwise import PairwiseDiagonalizer
@@ -27,14 +28,15 @@ class Diagonalization(NamedTuple):
     matrices: Floats
     weights: Floats
 
-    def finish(self, found: Found) -> Found:
+    def finish(self, outcome: SearchOutcome) -> SearchOutcome:
         """Each basis by falling pooled diagonal, with positive largest entries."""
 
         def arranged(B: Floats) -> Floats:
             diagonals = diagonals_of(self.matrices, B)
-            return axes.by_falling(self.weights @ diagonals, self.weights @ np.abs(diagonals), B)
+            return by_falling(self.weights @ diagonals, self.weights @ np.abs(diagonals), B)
 
-        return remeasured(found._replace(x=np.stack([arranged(B) for B in found.x])), self.misfit)
+        bases = np.stack([arranged(B) for B in outcome.x])
+        return remeasured(dataclasses.replace(outcome, x=bases), self.misfit)
 
 
 def diagonals_of(matrices: Any, B: Any) -> Any:

@@ -10,15 +10,15 @@ from jaxmajor._inputs.checks import as_choice, numbered
 from jaxmajor._inputs.matrices import as_definite_stack, as_symmetric_stack, as_weights
 from jaxmajor._problems.diagonalization.criteria import diagonals_of, least_squares, log_det
 from jaxmajor._search import (
-    Found,
     Optimum,
     Result,
     SearchOptions,
+    SearchOutcome,
     Solution,
     search,
     takes_search_options,
 )
-from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 
 _CRITERIA = {
     "least-squares": (as_symmetric_stack, least_squares),
@@ -28,10 +28,17 @@ _CRITERIA = {
 
 @record
 class _Diagonalized(Solution):
+    """The fields that the two classes below share.
+
+    Attributes:
+        basis: Orthogonal, with its columns by falling weighted mean of `diagonals`.
+        diagonals: Row i is the diagonal of basis' matrices[i] basis.
+        variables: The names of the variables.
+        criterion: "least-squares" or "log-det".
+    """
+
     basis: Floats
-    """Orthogonal, with its columns by falling weighted mean of `diagonals`."""
     diagonals: Floats
-    """Row i is the diagonal of basis' matrices[i] basis."""
     variables: tuple[str, ...]
     criterion: str
 
@@ -48,11 +55,13 @@ class _Diagonalized(Solution):
         ]
 
 
+@public_result
 @record
 class DiagonalizationOptimum(_Diagonalized, Optimum):
     """A local optimum, with its own basis."""
 
 
+@public_result
 @record
 class DiagonalizationResult(_Diagonalized, Result[DiagonalizationOptimum]):
     """The basis in which the matrices are most nearly diagonal."""
@@ -96,14 +105,13 @@ def joint_diagonalize(
     w = np.ones(k) if weights is None else as_weights("weights", weights, k, "matrix")
     problem = pose(stack, w)
 
-    def present(found: Found) -> DiagonalizationResult:
-        found = problem.finish(found)
-        return found.build(
-            DiagonalizationResult,
-            DiagonalizationOptimum,
-            {"basis": found.x, "diagonals": [diagonals_of(stack, B) for B in found.x]},
-            variables=variables,
-            criterion=name,
-        )
+    def solution(B: Floats) -> _Diagonalized:
+        diagonals = diagonals_of(stack, B)
+        return _Diagonalized(basis=B, diagonals=diagonals, variables=variables, criterion=name)
+
+    def present(outcome: SearchOutcome) -> DiagonalizationResult:
+        outcome = problem.finish(outcome)
+        solutions = list(map(solution, outcome.x))
+        return outcome.result(DiagonalizationResult, DiagonalizationOptimum, solutions)
 
     return search(problem.task, options, present)

@@ -10,29 +10,37 @@ from jaxmajor._inputs import labels
 from jaxmajor._inputs.checks import as_array, numbered
 from jaxmajor._inputs.covariances import as_covariances
 from jaxmajor._inputs.matrices import column_dependence
+from jaxmajor._linalg import sym
 from jaxmajor._messages import warn
-from jaxmajor._problems.quotients.pencils import symmetric_part
 from jaxmajor._problems.quotients.quotient_sum import QuotientResult, solve_quotient_sum
 from jaxmajor._problems.quotients.simultaneous import standardized
 from jaxmajor._problems.quotients.sums import QuotientSum
 from jaxmajor._search import SearchOptions, takes_search_options
-from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 
 
+@public_result
 @record
 class CommonStructureResult(Displayed):
-    """A common structure after rotation. Each component had a search of its own."""
+    """A common structure after rotation. Each component had a search of its own.
+
+    Attributes:
+        structure: The given structure times `rotation`.
+        rotation: Square, with columns of length one.
+        weights: For each group, the weights that give its components unit variance.
+        structures: For each group, the covariances of the variables with those components.
+        value: The sum of squares of the salient entries of `structures`.
+        converged: Whether every search did.
+        searches: For each component, its runs and its local optima.
+        variables: The names of the variables.
+        groups: The names of the groups.
+    """
 
     structure: Floats
-    """The given structure times `rotation`."""
     rotation: Floats
-    """Square, with columns of length one."""
     weights: Floats
-    """For each group, the weights that give its components unit variance."""
     structures: Floats
-    """For each group, the covariances of the variables with those components."""
     searches: tuple[QuotientResult, ...]
-    """For each component, its runs and its local optima."""
     variables: tuple[str, ...]
     groups: tuple[str, ...]
 
@@ -92,17 +100,23 @@ def rotate_common_structure(
     starts = labels.of_each(labels.rows, "starts", options.get("starts"))
     labels.require_one_order(labels.columns("structure", structure) + starts)
     weights = np.linalg.solve(given.matrices, S)
-    C, names = symmetric_part(S.T @ weights), numbered("C", S.shape[1])
+    C, names = sym(S.T @ weights), numbered("C", S.shape[1])
     problems = (QuotientSum(A=np.broadcast_to(S.T * mark @ S, C.shape), C=C) for mark in marks.T)
     searches = tuple(solve_quotient_sum(problem, names, options) for problem in problems)
 
     T = np.hstack([search.x for search in searches])
     T *= np.where(np.sum(S @ T * marks, axis=0) < 0, -1, 1)
-    fields = standardized(weights @ T, given.matrices)
-    if np.linalg.eigvalsh(fields["weights"].mT @ fields["structures"]).min() < 1e-8:
+    weights, structures = standardized(weights @ T, given.matrices)
+    if np.linalg.eigvalsh(weights.mT @ structures).min() < 1e-8:
         warn("the rotated components are linearly dependent; make the columns of salient differ")
     return CommonStructureResult(
-        structure=S @ T, rotation=T, searches=searches, **fields, **given.labels
+        structure=S @ T,
+        rotation=T,
+        weights=weights,
+        structures=structures,
+        searches=searches,
+        variables=given.variables,
+        groups=given.groups,
     )
 
 

@@ -18,18 +18,32 @@ from jaxmajor._inputs.matrices import as_definite_matrix, as_labels
 from jaxmajor._problems.quotients.pencils import eigenpairs
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
-from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
-from jaxmajor._types import ArrayLike, Floats, Ints, record
+from jaxmajor._search import (
+    Optimum,
+    Result,
+    SearchOptions,
+    Solution,
+    takes_search_options,
+)
+from jaxmajor._types import ArrayLike, Floats, Ints, public_result, record
 
 
 @record
 class _Discriminants(Solution):
+    """The fields that the two classes below share.
+
+    Attributes:
+        weights: Variables by functions, with orthonormal columns.
+        ratios: Populations by functions: variance between groups over that within. They sum to
+            `value`.
+        best_ratios: What each population would reach with a function of its own.
+        variables: The names of the variables.
+        populations: The names of the populations.
+    """
+
     weights: Floats
-    """Variables by functions, with orthonormal columns."""
     ratios: Floats
-    """Populations by functions: variance between groups over that within. They sum to `value`."""
     best_ratios: Floats
-    """What each population would reach with a function of its own."""
     variables: tuple[str, ...]
     populations: tuple[str, ...]
 
@@ -49,11 +63,13 @@ class _Discriminants(Solution):
         ]
 
 
+@public_result
 @record
 class DiscriminantOptimum(_Discriminants, Optimum):
     """A locally best set of discriminant functions."""
 
 
+@public_result
 @record
 class DiscriminantResult(_Discriminants, Result[DiscriminantOptimum]):
     """The best shared discriminant functions that a search found."""
@@ -104,18 +120,18 @@ def generalized_discriminants(
     labels.require_one_order(given.variable_axes + starts)
     B = given.matrices
     problem = QuotientSum(A=B, C=W, rank=as_integer("rank", rank, 1, B.shape[-1]), columnwise=True)
+    best_ratios = eigenpairs(B, W)[0][:, -1]
 
-    def present(found: Found, stack: Floats) -> DiscriminantResult:
-        return found.build(
-            DiscriminantResult,
-            DiscriminantOptimum,
-            {"weights": stack, "ratios": [problem.quotients(X).sum(axis=-1) for X in stack]},
-            best_ratios=eigenpairs(B, W)[0][:, -1],
+    def solution(X: Floats) -> _Discriminants:
+        return _Discriminants(
+            weights=X,
+            ratios=problem.quotients(X).sum(axis=-1),
+            best_ratios=best_ratios,
             variables=given.variables,
             populations=given.groups,
         )
 
-    return search_quotients(problem, options, present)
+    return search_quotients(problem, options, (DiscriminantResult, DiscriminantOptimum), solution)
 
 
 def _from_matrices(between: ArrayLike, within: ArrayLike) -> tuple[Covariances, Floats]:

@@ -56,7 +56,7 @@ def _forms(M: Array, X: Array) -> Array:
 
 @jax.custom_jvp
 def _definite_inverses(S: Array) -> Array:
-    if S.shape[-1] > linalg._LARGEST_UNROLLED_INVERSE:
+    if S.shape[-1] > linalg.LARGEST_UNROLLED_INVERSE:
         return jnp.linalg.inv(S)
     # Sweeping keeps its digits only while no pivot is far above one.
     shrink = jax.lax.rsqrt(jnp.sum(S * jnp.eye(S.shape[-1], dtype=S.dtype), axis=-1))

@@ -2,11 +2,8 @@
 
 import numpy as np
 
+from jaxmajor._linalg import sym
 from jaxmajor._types import Floats
-
-
-def symmetric_part(M: Floats) -> Floats:
-    return (M + M.mT) / 2
 
 
 def whitener(C: Floats) -> Floats:
@@ -17,5 +14,5 @@ def whitener(C: Floats) -> Floats:
 def eigenpairs(A: Floats, C: Floats) -> tuple[Floats, Floats]:
     """The mu, rising, and the z of sym(A) z = mu C z, for one pair of matrices or a stack."""
     W = whitener(C)
-    mu, vectors = np.linalg.eigh(symmetric_part(W.mT @ A @ W))
+    mu, vectors = np.linalg.eigh(sym(W.mT @ A @ W))
     return mu, W @ vectors

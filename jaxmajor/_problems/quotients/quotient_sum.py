@@ -12,16 +12,28 @@ from jaxmajor._inputs.matrices import as_definite_stack, as_square_stack
 from jaxmajor._messages import brief, counted
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
-from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
-from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor._search import (
+    Optimum,
+    Result,
+    SearchOptions,
+    Solution,
+    takes_search_options,
+)
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 
 
 @record
 class _Quotients(Solution):
+    """The fields that the two classes below share.
+
+    Attributes:
+        x: n by rank, with orthonormal columns.
+        terms: The quotient of each pair of matrices. They sum to `value`.
+        variables: The names of the variables.
+    """
+
     x: Floats
-    """n by rank, with orthonormal columns."""
     terms: Floats
-    """The quotient of each pair of matrices. They sum to `value`."""
     variables: tuple[str, ...]
     _subject: str
 
@@ -36,11 +48,13 @@ class _Quotients(Solution):
         ]
 
 
+@public_result
 @record
 class QuotientOptimum(_Quotients, Optimum):
     """A local optimum of a sum of quotients."""
 
 
+@public_result
 @record
 class QuotientResult(_Quotients, Result[QuotientOptimum]):
     """The best matrix `x` that a search found for a sum of quotients."""
@@ -105,13 +119,11 @@ def solve_quotient_sum(
     kind = "columnwise " * problem.columnwise + "squared " * problem.squared + "quotient"
     title = f"Sum of {counted(len(problem.A), kind)}, rank {problem.rank}"
 
-    def present(found: Found, stack: Floats) -> QuotientResult:
-        fields = {"x": stack, "terms": [np.linalg.trace(problem.quotients(X)) for X in stack]}
-        return found.build(
-            QuotientResult, QuotientOptimum, fields, variables=variables, _subject=title
-        )
+    def solution(X: Floats) -> _Quotients:
+        terms = np.linalg.trace(problem.quotients(X))
+        return _Quotients(x=X, terms=terms, variables=variables, _subject=title)
 
-    return search_quotients(problem, options, present, min_gain)
+    return search_quotients(problem, options, (QuotientResult, QuotientOptimum), solution, min_gain)
 
 
 def _check_min_gain(min_gain: float | None, solver: object) -> float:

@@ -8,16 +8,29 @@ from jaxmajor._display.report import Table
 from jaxmajor._inputs.covariances import as_covariances
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
-from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
-from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor._search import (
+    Optimum,
+    Result,
+    SearchOptions,
+    Solution,
+    takes_search_options,
+)
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 
 
 @record
 class _Reciprocal(Solution):
+    """The fields that the two classes below share.
+
+    Attributes:
+        component: A weight for each variable; the vector has length one.
+        variances: The component's variance in each group. Their reciprocals sum to `value`.
+        variables: The names of the variables.
+        groups: The names of the groups.
+    """
+
     component: Floats
-    """A weight for each variable; the vector has length one."""
     variances: Floats
-    """The component's variance in each group. Their reciprocals sum to `value`."""
     variables: tuple[str, ...]
     groups: tuple[str, ...]
 
@@ -34,11 +47,13 @@ class _Reciprocal(Solution):
         ]
 
 
+@public_result
 @record
 class ReciprocalOptimum(_Reciprocal, Optimum):
     """A locally best reciprocal component."""
 
 
+@public_result
 @record
 class ReciprocalResult(_Reciprocal, Result[ReciprocalOptimum]):
     """The best reciprocal component that a search found."""
@@ -68,9 +83,10 @@ def reciprocal_pca(
     S = given.matrices
     problem = QuotientSum(A=np.broadcast_to(np.eye(S.shape[-1]), S.shape), C=S, maximize=False)
 
-    def present(found: Found, stack: Floats) -> ReciprocalResult:
-        x = stack[..., 0]
-        fields = {"component": x, "variances": np.einsum("oi,kij,oj->ok", x, S, x)}
-        return found.build(ReciprocalResult, ReciprocalOptimum, fields, **given.labels)
+    def solution(X: Floats) -> _Reciprocal:
+        x = X[:, 0]
+        return _Reciprocal(
+            component=x, variances=S @ x @ x, variables=given.variables, groups=given.groups
+        )
 
-    return search_quotients(problem, options, present)
+    return search_quotients(problem, options, (ReciprocalResult, ReciprocalOptimum), solution)

@@ -2,31 +2,40 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxmajor._linalg import orthonormal_basis
 from jaxmajor._manifolds import Grassmann, Oblique, Stiefel
-from jaxmajor._problems.quotients.arranging import arrange
+from jaxmajor._manifolds.points import projected_starts
 from jaxmajor._problems.quotients.kernels import kiers_kernel
 from jaxmajor._problems.quotients.sums import QuotientSum
-from jaxmajor._search import Found, SearchOptions, Symmetry, Task, search
+from jaxmajor._search import (
+    Optimum,
+    Result,
+    SearchOptions,
+    SearchOutcome,
+    Solution,
+    Symmetry,
+    Task,
+    search,
+)
 from jaxmajor._search.options import check_options
-from jaxmajor._search.starts import nearest_points
 from jaxmajor._types import Floats
 
-_R = TypeVar("_R")
+_R = TypeVar("_R", bound=Result[Any])
 
 
 def search_quotients(
     problem: QuotientSum,
     options: SearchOptions,
-    present: Callable[[Found, Floats], _R],
+    types: tuple[type[_R], type[Optimum]],
+    solution: Callable[[Floats], Solution],
     min_gain: float = 0.0,
 ) -> _R:
-    """`present` is also given the matrix of each optimum, stacked, in its canonical form."""
+    """`solution` is given the canonical matrix of each optimum, and `types` add the evidence."""
     if min_gain:  # Kiers' rule replaces the default one.
         rtol = options.get("rtol")
         options = {**options, "solver": "kiers", "rtol": 0.0 if rtol is None else rtol}
@@ -36,9 +45,9 @@ def search_quotients(
         searched, start = problem.in_coordinates(W), orthonormal_basis(np.linalg.solve(W, start))
         options = _with_starts_in_coordinates(W, options, problem.rank)
 
-    def in_own_terms(found: Found) -> _R:
-        stack = found.x if W is None else orthonormal_basis(W @ found.x)
-        return present(found, np.stack([arrange(problem, X) for X in stack]))
+    def in_own_terms(outcome: SearchOutcome) -> _R:
+        stack = outcome.x if W is None else orthonormal_basis(W @ outcome.x)
+        return outcome.result(*types, [solution(problem.canonical(X)) for X in stack])
 
     magnification = 1.0 if W is None else float(np.linalg.cond(W))
     return search(_task(searched.balanced(), start, min_gain, magnification), options, in_own_terms)
@@ -63,5 +72,5 @@ def _with_starts_in_coordinates(W: Floats, options: SearchOptions, rank: int) ->
     starts = check_options(options, (len(W), rank)).starts
     if not isinstance(starts, np.ndarray):
         return options
-    sound = nearest_points(Stiefel(len(W), rank), starts)
+    sound = projected_starts(Stiefel(len(W), rank), starts)
     return {**options, "starts": orthonormal_basis(np.linalg.solve(W, sound))}

@@ -12,16 +12,29 @@ from jaxmajor._inputs.checks import as_integer, numbered
 from jaxmajor._inputs.covariances import as_covariances
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
-from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
-from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor._search import (
+    Optimum,
+    Result,
+    SearchOptions,
+    Solution,
+    takes_search_options,
+)
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 
 
 @record
 class _SetComponents(Solution):
+    """The fields that the two classes below share.
+
+    Attributes:
+        components: Variables by components, with orthonormal columns.
+        fits: Sets by components: the squared cosine of x with S_k x. They sum to `value`.
+        variables: The names of the variables.
+        groups: The names of the sets.
+    """
+
     components: Floats
-    """Variables by components, with orthonormal columns."""
     fits: Floats
-    """Sets by components: the squared cosine of x with S_k x. They sum to `value`."""
     variables: tuple[str, ...]
     groups: tuple[str, ...]
 
@@ -36,11 +49,13 @@ class _SetComponents(Solution):
         ]
 
 
+@public_result
 @record
 class SetOptimum(_SetComponents, Optimum):
     """Locally best set components."""
 
 
+@public_result
 @record
 class SetResult(_SetComponents, Result[SetOptimum]):
     """The best set components that a search found."""
@@ -70,12 +85,13 @@ def set_components(
     )
     problem = _set_sum(given.matrices, as_integer("rank", rank, 1, len(given.variables)))
 
-    def present(found: Found, stack: Floats) -> SetResult:
-        fits = [_fits(X, problem.axes, problem.variances) for X in stack]
-        fields = {"components": stack, "fits": fits}
-        return found.build(SetResult, SetOptimum, fields, **given.labels)
+    def solution(X: Floats) -> _SetComponents:
+        fits = _fits(X, problem.axes, problem.variances)
+        return _SetComponents(
+            components=X, fits=fits, variables=given.variables, groups=given.groups
+        )
 
-    return search_quotients(problem, options, present)
+    return search_quotients(problem, options, (SetResult, SetOptimum), solution)
 
 
 @record

@@ -1,6 +1,6 @@
 """Simultaneous component analysis: components that mean the same in several groups."""
 
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 
@@ -12,22 +12,36 @@ from jaxmajor._inputs.matrices import as_definite_stack
 from jaxmajor._problems.quotients.pencils import whitener
 from jaxmajor._problems.quotients.searching import search_quotients
 from jaxmajor._problems.quotients.sums import QuotientSum
-from jaxmajor._search import Found, Optimum, Result, SearchOptions, Solution, takes_search_options
-from jaxmajor._types import ArrayLike, Floats, record
+from jaxmajor._search import (
+    Optimum,
+    Result,
+    SearchOptions,
+    Solution,
+    takes_search_options,
+)
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 
 
 @record
 class _Simultaneous(Solution):
+    """The fields that the two classes below share.
+
+    Attributes:
+        basis: The common weights or structure: variables by components, with orthonormal columns.
+        weights: For each group, the weights that give its components unit variance.
+        structures: For each group, the covariances of the variables with those components.
+        explained: The variance that the components explain in each group. It sums to `value`.
+        total: The variance that there is to explain in each group.
+        common: "weights" or "structure".
+        variables: The names of the variables.
+        groups: The names of the groups.
+    """
+
     basis: Floats
-    """The common weights or structure: variables by components, with orthonormal columns."""
     weights: Floats
-    """For each group, the weights that give its components unit variance."""
     structures: Floats
-    """For each group, the covariances of the variables with those components."""
     explained: Floats
-    """The variance that the components explain in each group. It sums to `value`."""
     total: Floats
-    """The variance that there is to explain in each group."""
     common: str
     variables: tuple[str, ...]
     groups: tuple[str, ...]
@@ -45,11 +59,13 @@ class _Simultaneous(Solution):
         ]
 
 
+@public_result
 @record
 class SimultaneousOptimum(_Simultaneous, Optimum):
     """A locally best set of simultaneous components."""
 
 
+@public_result
 @record
 class SimultaneousResult(_Simultaneous, Result[SimultaneousOptimum]):
     """The best simultaneous components that a search found."""
@@ -92,17 +108,20 @@ def simultaneous_components(
     A, C = (S @ G @ S, S) if shared == "weights" else (G, _inverses(S))
     problem = QuotientSum(A=A, C=C, rank=as_integer("rank", rank, 1, S.shape[-1]))
 
-    def present(found: Found, stack: Floats) -> SimultaneousResult:
-        X = stack[:, None]
-        fields = {
-            "basis": stack,
-            "explained": [np.linalg.trace(problem.quotients(basis)) for basis in stack],
-            **standardized(X if shared == "weights" else C @ X, S),
-        }
-        about = {"total": np.linalg.trace(G @ S), "common": shared, **given.labels}
-        return found.build(SimultaneousResult, SimultaneousOptimum, fields, **about)
+    def solution(X: Floats) -> _Simultaneous:
+        weights, structures = standardized(X if shared == "weights" else C @ X, S)
+        return _Simultaneous(
+            basis=X,
+            weights=weights,
+            structures=structures,
+            explained=np.linalg.trace(problem.quotients(X)),
+            total=np.linalg.trace(G @ S),
+            common=shared,
+            variables=given.variables,
+            groups=given.groups,
+        )
 
-    return search_quotients(problem, options, present)
+    return search_quotients(problem, options, (SimultaneousResult, SimultaneousOptimum), solution)
 
 
 def _inverses(S: Floats) -> Floats:
@@ -110,11 +129,11 @@ def _inverses(S: Floats) -> Floats:
     return W @ W.mT
 
 
-def standardized(weights: Floats, S: Floats) -> dict[str, Any]:
+def standardized(weights: Floats, S: Floats) -> tuple[Floats, Floats]:
     """Each group's weights and structure, for components of unit variance."""
     structures = S @ weights
     spread = np.sqrt(np.sum(weights * structures, axis=-2, keepdims=True))
-    return {"weights": weights / spread, "structures": structures / spread}
+    return weights / spread, structures / spread
 
 
 def _check_metrics(metrics: ArrayLike | None, S: Floats) -> Floats:

@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxmajor._linalg import orthonormal_basis
+from jaxmajor._linalg import orthonormal_basis, sym
+from jaxmajor._problems.canonical import by_falling, falling_ranks, settled_within
 from jaxmajor._problems.quotients import objectives
-from jaxmajor._problems.quotients.pencils import eigenpairs, symmetric_part, whitener
+from jaxmajor._problems.quotients.pencils import eigenpairs, whitener
 from jaxmajor._types import Floats, record
 
 
@@ -34,7 +35,7 @@ class QuotientSum:
     @property
     def signed_A(self) -> Floats:
         """The symmetric numerators whose quotients are to be made large."""
-        return symmetric_part(self.A if self.maximize else -self.A)
+        return sym(self.A if self.maximize else -self.A)
 
     def objective(self) -> tuple[Callable[..., Any], tuple[Floats, ...]]:
         """A function of X, and its further arguments."""
@@ -44,7 +45,7 @@ class QuotientSum:
         # The part of a quotient that X cannot change would only add rounding to the gradient.
         mu = eigenpairs(self.A, self.C)[0]
         level = np.clip(0, mu[:, 0], mu[:, -1])
-        varying = symmetric_part(self.A) - level[:, None, None] * self.C
+        varying = sym(self.A) - level[:, None, None] * self.C
         varying[np.ptp(mu, axis=1) <= 1e-12 * np.abs(level)] = 0
         function = objectives.span if self.of_span else objectives.columns
         return function, (varying, self.C, self.rank * level.sum())
@@ -54,6 +55,17 @@ class QuotientSum:
         mask = 1 if self.of_span else np.eye(self.rank)
         top, bottom = X.T @ self.A @ X * mask, X.T @ self.C @ X * mask
         return np.asarray(np.linalg.solve(bottom, top @ top.mT if self.squared else top), float)
+
+    def canonical(self, X: Floats) -> Floats:
+        """One matrix for all those that the function cannot tell from X: the best column first.
+
+        A span gets the basis that makes its summed quotient diagonal.
+        """
+        form = sym(self.quotients(X).sum(axis=0)) * (1 if self.maximize else -1)
+        if not self.of_span:
+            return by_falling(np.diagonal(form), np.abs(np.diagonal(form)), X)
+        merits, axes = (part[..., ::-1] for part in np.linalg.eigh(form))
+        return settled_within(falling_ranks(merits, np.abs(merits)), X @ axes)
 
     def rational_start(self) -> Floats:
         """The best eigenvectors for the quotient of the summed matrices, made orthonormal."""
@@ -69,7 +81,7 @@ class QuotientSum:
 
     def in_coordinates(self, W: Floats) -> Self:
         """The function of Z, where X = W Z."""
-        return dataclasses.replace(self, A=W.T @ self.A @ W, C=symmetric_part(W.T @ self.C @ W))
+        return dataclasses.replace(self, A=W.T @ self.A @ W, C=sym(W.T @ self.C @ W))
 
     def round_coordinates(self) -> Floats:
         """A W in whose coordinates the function curves about equally in every direction.

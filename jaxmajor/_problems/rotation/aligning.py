@@ -5,20 +5,29 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmajor._inputs.checks import as_array
+from jaxmajor._inputs.frames import without_names
 from jaxmajor._inputs.labels import require_one_order
-from jaxmajor._problems.rotation.inputs import variable_axes, without_names
+from jaxmajor._linalg import unit_columns
+from jaxmajor._problems.rotation.inputs import variable_axes
 from jaxmajor._problems.rotation.results import Rotated
-from jaxmajor._types import ArrayLike, Floats, Ints
+from jaxmajor._types import ArrayLike, Floats, Ints, public_result
 
 
+@public_result
 class Alignment(NamedTuple):
-    """`loadings` is the given matrix as `given[:, order] * signs`."""
+    """Factors that were reordered and reflected to match a reference.
+
+    Attributes:
+        loadings: The given matrix as `given[:, order] * signs`.
+        order: For each factor of the reference, the given column that matches it.
+        signs: 1 or -1 for each factor.
+        congruence: Tucker's coefficient of each aligned factor with the reference's.
+    """
 
     loadings: Floats
     order: Ints
     signs: Ints
     congruence: Floats
-    """Tucker's coefficient of each aligned factor with the reference's."""
 
 
 def congruence(first: ArrayLike, second: ArrayLike) -> Floats:
@@ -74,5 +83,5 @@ def as_reference(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Floats:
 
 
 def _unit_columns(X: Floats) -> Floats:
-    lengths = np.linalg.norm(X, axis=-2, keepdims=True)
-    return np.asarray(X / np.where(lengths > 0, lengths, 1))
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(unit_columns(X, axis=-2), nan=0, posinf=0, neginf=0)

@@ -14,30 +14,37 @@ from jaxmajor._inputs.checks import as_array
 from jaxmajor._inputs.matrices import as_definite_matrix
 from jaxmajor._jax import compiling
 from jaxmajor._manifolds import Manifold
+from jaxmajor._manifolds.points import probes
 from jaxmajor._messages import ConvergenceWarning, warn
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.inputs import check_loadings, require_matching_covariance
 from jaxmajor._problems.rotation.normalizing import Normalize, named_weights, row_weights
 from jaxmajor._problems.rotation.results import RotationResult
 from jaxmajor._problems.rotation.rotate import rotate, rotation_task
+from jaxmajor._runtime import Minimization, calibrated, prepare
 from jaxmajor._search import SearchOptions, takes_search_options
-from jaxmajor._search.implicit import stationary_point
-from jaxmajor._search.single import calibrated
-from jaxmajor._search.task import prepare
-from jaxmajor._types import ArrayLike, Floats, record
-from jaxmajor.solvers._protocol import Problem
+from jaxmajor._search.results import title_of
+from jaxmajor._single.implicit import stationary_point
+from jaxmajor._types import ArrayLike, Floats, public_result, record
 
 MAX_LOADINGS = 5000
 
 
+@public_result
 @record
 class StandardErrors(Displayed):
-    """Large-sample standard errors of the fields of `fit` that have the same names."""
+    """Large-sample standard errors of a rotation.
+
+    Attributes:
+        loadings: Those of `fit.loadings`.
+        phi: Those of `fit.phi`, with 0 where a correlation is fixed.
+        covariance: Of the rotated loadings, taken row by row.
+        fit: The rotation itself.
+    """
 
     loadings: Floats
     phi: Floats
     covariance: Floats
-    """Of the rotated loadings, taken row by row."""
     fit: RotationResult
 
     def _report(self) -> Report:
@@ -47,7 +54,7 @@ class StandardErrors(Displayed):
         ]
         if fit.oblique:
             tables.append(matrix_table("phi", self.phi, fit.factors, fit.factors, formats=".4f"))
-        return Report("Standard errors by the delta method", [fit._title()], tables)
+        return Report("Standard errors by the delta method", [title_of(fit)], tables)
 
 
 @takes_search_options
@@ -86,7 +93,7 @@ def standard_errors(
     task = rotation_task(choose_criterion(criterion, oblique, params, A.shape), A / weights, False)
     setting = _Setting(task.manifold, normalize.lower() if isinstance(normalize, str) else None)
     with compiling.own_settings("float64"):
-        inputs = prepare((task.objective, A, weights, fit.rotation), plain=fit.settings._plain)
+        inputs = prepare((task.objective, A, weights, fit.rotation), plain=fit.settings.plain)
         of_loadings, of_phi = map(np.asarray, _jacobians(setting, *inputs).result()(*inputs))
     rotated = of_loadings @ C @ of_loadings.T
     phi_variances = np.sum(of_phi @ C * of_phi, axis=1).reshape(fit.phi.shape)
@@ -125,12 +132,10 @@ def _jacobians(setting: _Setting, *inputs: Any) -> Any:
     def jacobians(objective: Any, A: Array, weights: Array, T: Array) -> tuple[Array, ...]:
         def solution(A: Array) -> tuple[Array, Array]:
             weighted = A / (named_weights(A, setting.normalize) if setting.normalize else weights)
-            problem = calibrated(Problem(setting.manifold, 1.0, 1.0, objective, (weighted,)))
-            moved = stationary_point(problem, T)
+            problem = Minimization(setting.manifold, objective, (weighted,))
+            moved = stationary_point(calibrated(problem, probes(setting.manifold)), T)
             return A @ jnp.linalg.inv(moved).T, moved.T @ moved
 
         return tuple(J.reshape(-1, A.size) for J in jax.jacfwd(solution)(A))
 
-    device = jax.local_devices()[0]
-    lowered = compiling.jit(jacobians, compiling.on_device(device)).lower(*inputs)
-    return compiling.in_background(device.platform, lowered, "brisk")
+    return compiling.on_one_device(jax.local_devices()[0], jacobians, inputs, "brisk")

@@ -1,6 +1,5 @@
 """Checking loadings, and finding their labels."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,14 +7,13 @@ import numpy as np
 
 from jaxmajor._inputs import labels
 from jaxmajor._inputs.checks import as_array, frame_labels, numbered
+from jaxmajor._inputs.frames import is_frame, names_column, without_names
 from jaxmajor._inputs.loadings import Loadings
 from jaxmajor._inputs.matrices import column_dependence
+from jaxmajor._messages import parameter
 from jaxmajor._types import ArrayLike, Floats
 
 MAX_FACTORS = 500
-_DECIMAL = re.compile(r"\W*0?[.,]\d+\W*")
-_SAVED_INDEX = ("", "Unnamed: 0", "index")
-"""What Polars and pandas call an index that has become a column."""
 
 
 class Labels(NamedTuple):
@@ -57,7 +55,7 @@ def variable_axes(name: str, given: Any) -> list[labels.Axis]:
 
 
 def _rows(name: str, given: Any) -> list[labels.Axis]:
-    names = _names_column(given)
+    names = names_column(given)
     return [labels.Axis(f"the rows of {name}", names)] if names else labels.rows(name, given)
 
 
@@ -68,7 +66,7 @@ def require_matching_options(
     axes = variable_axes(name, loadings)
     for key, value in (params or {}).items():
         if not isinstance(value, Mapping):  # A criterion looks a dict up by key.
-            own = f"params[{key!r}]"
+            own = parameter(key)
             axes += _rows(own, value) + _columns(own, value)
     labels.require_one_order(axes)
     if of_starts := labels.of_each(labels.rows, "starts", starts):
@@ -94,33 +92,13 @@ def require_matching_covariance(names: Labels, covariance: Any) -> None:
 def _is_float32(given: ArrayLike) -> bool:
     if isinstance(given, list | tuple):
         return any(map(_is_float32, given))
-    dtypes = given.dtypes if _is_frame(given) else [getattr(given, "dtype", "")]
+    dtypes = given.dtypes if is_frame(given) else [getattr(given, "dtype", "")]
     return any(str(dtype).lower() == "float32" for dtype in dtypes)
-
-
-def _is_frame(given: Any) -> bool:
-    return hasattr(given, "shape") and hasattr(given, "columns")
-
-
-def _names_column(given: Any) -> tuple[str, ...] | None:
-    """A frame's first column if it names the variables, as it must in Polars, with no index."""
-    if not _is_frame(given) or given.shape[1] < 2:
-        return None
-    first = list(given.iloc[:, 0] if hasattr(given, "iloc") else given[:, 0])
-    # Text such as "0.83" or "0,83" is a factor that was parsed badly, and is refused as such.
-    text = all(isinstance(cell, str) for cell in first) and not any(map(_DECIMAL.fullmatch, first))
-    return tuple(map(str, first)) if text or given.columns[0] in _SAVED_INDEX else None
-
-
-def without_names(given: ArrayLike) -> ArrayLike:
-    if _names_column(given) is None:
-        return given
-    return given.iloc[:, 1:] if hasattr(given, "iloc") else given[:, 1:]
 
 
 def labels_of(given: Any, n: int, m: int) -> Labels:
     if isinstance(given, Loadings):
         return Labels(given.variables, given.factors)
     variables, factors = frame_labels(without_names(given))
-    variables = _names_column(given) or variables
+    variables = names_column(given) or variables
     return Labels(variables or numbered("V", n), factors or numbered("F", m))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from typing import Any
 
+from jaxmajor._messages import option
 from jaxmajor._problems.rotation.catalog import Criterion
 from jaxmajor.solvers._kernels.binormamin import KiersBinormamin
 from jaxmajor.solvers._kernels.pairwise import PairwiseOrthomax
@@ -19,28 +20,30 @@ _ORTHOMAX_FAMILY: dict[str, Callable[..., float]] = {
 """Each member's kappa = gamma / n, from the shape of the loadings and its parameters."""
 
 
-def kernels_for(criterion: Criterion, maximize: bool) -> dict[str, Callable[[], Any]]:
-    """Both kernels. One that does not suit the rotation says why if it is chosen."""
+def kernels_for(criterion: Criterion, A: Any, maximize: bool) -> dict[str, Callable[[], Any]]:
+    """Both kernels, for the weighted loadings A. One that does not suit says why if chosen."""
 
     def require(kernel: str, names: Collection[str], *, oblique: bool) -> None:
         if not (criterion.built_in and criterion.name in names):
             own = "" if criterion.built_in else "your function "
             fault = f"is for {', '.join(names)} only, not {own}{criterion.name}"
         elif criterion.oblique != oblique:
-            fault = f"does not go with oblique={criterion.oblique}"
+            fault = f"does not go with {option('oblique', criterion.oblique)}"
         elif maximize:
-            fault = "only minimises, so it does not go with maximize=True"
+            fault = f"only minimises, so it does not go with {option('maximize', True)}"
         else:
             return
-        raise ValueError(f"solver {kernel!r} {fault}; drop solver= to use the default")
+        raise ValueError(
+            f"solver {kernel!r} {fault}; drop {option('solver', '')} to use the default"
+        )
 
     def pairwise() -> PairwiseOrthomax:
         require("pairwise", _ORTHOMAX_FAMILY, oblique=False)
         kappa = _ORTHOMAX_FAMILY[criterion.name](*criterion.shape[-2:], **criterion.params)
-        return PairwiseOrthomax(kappa)
+        return PairwiseOrthomax(A, kappa)
 
     def kiers() -> KiersBinormamin:
         require("kiers", ["binormamin"], oblique=True)
-        return KiersBinormamin()
+        return KiersBinormamin(A)
 
     return {"pairwise": pairwise, "kiers": kiers}

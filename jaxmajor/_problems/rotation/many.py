@@ -11,6 +11,7 @@ from jaxmajor._inputs.checks import as_flag
 from jaxmajor._inputs.labels import require_one_order
 from jaxmajor._messages import counted
 from jaxmajor._problems.rotation.aligning import align, as_reference
+from jaxmajor._problems.rotation.arranging import pattern
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.inputs import (
     check_loadings,
@@ -23,17 +24,30 @@ from jaxmajor._problems.rotation.results import (
     Rotated,
     RotationOptimum,
     RotationResult,
-    rotation_fields,
+    picked,
+    rotation_result,
+    rotations,
 )
 from jaxmajor._problems.rotation.rotate import arranged_rotations, rotation_task
-from jaxmajor._search import Found, SearchOptions, search_each, takes_search_options
-from jaxmajor._search.results import Runs, Settings
-from jaxmajor._types import ArrayLike, Bools, Floats, Ints, record
+from jaxmajor._search import SearchOptions, SearchOutcome, search_each, takes_search_options
+from jaxmajor._search.results import Runs, Settings, describe_runs, runs_table
+from jaxmajor._types import ArrayLike, Bools, Floats, Ints, public_result, record
 
 
+@public_result
 @record
 class RotationStack(Rotated):
-    """The fields of a rotation, each with a leading axis. `stack[i]` is one whole result."""
+    """The fields of a rotation, each array with a leading axis. `stack[i]` is one whole result.
+
+    Attributes:
+        value: The criterion, for each matrix.
+        converged: Whether each matrix's result is an optimum.
+        runs: How each start fared, in arrays of matrices by starts.
+        optima: For each matrix, its listed optima.
+        optima_found: How many each matrix had, listed or not.
+        unseen: For each matrix, the chance that one more start would find a new optimum.
+        settings: The search options as they were applied.
+    """
 
     value: Floats
     converged: Bools
@@ -41,7 +55,7 @@ class RotationStack(Rotated):
     optima_found: Ints
     unseen: Floats
     settings: Settings
-    _builders: tuple[Callable[[], RotationResult], ...]
+    _builders: tuple[Callable[[], RotationResult] | RotationResult, ...]
     """Whole results are made only when asked for, since there may be thousands."""
 
     @functools.cached_property
@@ -52,17 +66,22 @@ class RotationStack(Rotated):
         return len(self._builders)
 
     def __getitem__(self, index: int) -> RotationResult:
-        return self._builders[index]()
+        member = self._builders[index]
+        return member() if callable(member) else member
 
     def __iter__(self) -> Iterator[RotationResult]:
-        return (build() for build in self._builders)
+        return (self[i] for i in range(len(self)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the whole results, so that it names nothing private."""
+        return vars(self) | {"_builders": tuple(self)}
 
     def _report(self) -> Report:
         goal = "Maximised" if self.settings.maximize else "Minimised"
         matrices = counted(len(self), "matrix", "matrices")
         facts = [
             f"{goal} for {matrices}, of which {self.converged.sum():,} converged",
-            self.runs._outcomes(),
+            describe_runs(self.runs),
             f"Settings: {self.settings}",
         ]
         return Report(self._title(), facts, self._tables())
@@ -81,7 +100,7 @@ class RotationStack(Rotated):
     def _frame_tables(self) -> list[Table]:
         rows = [(i, variable) for i in range(len(self)) for variable in self.variables]
         long = matrix_table("loadings", np.vstack(list(self.loadings)), rows, self.factors)
-        return [long, *self._tables(), self.runs._table()]
+        return [long, *self._tables(), runs_table(self.runs)]
 
 
 @takes_search_options
@@ -113,42 +132,35 @@ def rotate_many(
     require_matching_options("stack", stack, params, options.get("starts"))
     weights, normalization = row_weights(A, normalize, variables)
     task = rotation_task(chosen, A / weights, as_flag("maximize", maximize))
-    common: dict[str, Any] = labels._asdict() | chosen.description(normalization)
 
-    def present(found: list[Found]) -> RotationStack:
-        counts = np.array([len(outcome.x) for outcome in found])
-        case = np.repeat(np.arange(len(A)), counts)
-        T = arranged_rotations(chosen, A[case], found)
+    def present(outcomes: list[SearchOutcome]) -> RotationStack:
+        counts = np.array([len(outcome.x) for outcome in outcomes])
+        own_A, firsts = np.repeat(A, counts, axis=0), counts.cumsum() - counts
+        T = arranged_rotations(chosen, own_A, outcomes)
         if reference is not None:
-            pattern = rotation_fields(A[case], T, oblique=chosen.oblique)["loadings"]
-            _, order, signs, _ = align(np.nan_to_num(pattern), reference)
+            _, order, signs, _ = align(np.nan_to_num(pattern(own_A, T)), reference)
             T = np.take_along_axis(T, order[:, None], axis=-1) * signs[:, None]
-        fields = rotation_fields(A[case], T, oblique=chosen.oblique)
-        firsts = counts.cumsum() - counts
-        builders = tuple(
-            functools.partial(_result, outcome.detached(), fields, first, common)
-            for outcome, first in zip(found, firsts, strict=True)
+        found = rotations(
+            own_A, T, labels, str(chosen), oblique=chosen.oblique, normalization=normalization
         )
-        best = {name: array[firsts] for name, array in fields.items()}
-        return RotationStack(**best, **common, **_gathered(found), _builders=builders)
+        return RotationStack(
+            **vars(picked(found, firsts)),
+            value=np.array([outcome.values[0] for outcome in outcomes]),
+            converged=np.array([outcome.converged for outcome in outcomes]),
+            runs=_stacked([outcome.runs for outcome in outcomes]),
+            optima_found=np.array([outcome.optima_found for outcome in outcomes]),
+            unseen=np.array([outcome.unseen for outcome in outcomes]),
+            settings=outcomes[0].settings,
+            _builders=tuple(
+                functools.partial(rotation_result, outcome.detached(), found, first)
+                for outcome, first in zip(outcomes, firsts, strict=True)
+            ),
+        )
 
     return search_each(task, options, present)
 
 
-def _result(
-    found: Found, fields: dict[str, Floats], first: int, common: dict[str, Any]
-) -> RotationResult:
-    own = {name: array[first:] for name, array in fields.items()}
-    return found.build(RotationResult, RotationOptimum, own, **common)
-
-
-def _gathered(found: list[Found]) -> dict[str, Any]:
-    each = [vars(outcome.summary["runs"]) for outcome in found]
+def _stacked(each: list[Runs]) -> Runs:
     # After Ctrl-C, some matrices have finished more starts than others.
-    starts = min(len(runs["value"]) for runs in each)
-    runs = Runs(**{name: np.array([runs[name][:starts] for runs in each]) for name in each[0]})
-    scalars = {
-        name: np.array([outcome.summary[name] for outcome in found])
-        for name in ("value", "converged", "optima_found", "unseen")
-    }
-    return {**scalars, "runs": runs, "settings": found[0].summary["settings"]}
+    starts = min(map(len, each))
+    return Runs(**{k: np.array([vars(runs)[k][:starts] for runs in each]) for k in vars(each[0])})

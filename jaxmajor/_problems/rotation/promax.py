@@ -1,18 +1,21 @@
 """Promax: varimax, then a least-squares oblique fit to a sharpened copy of it."""
 
 import dataclasses
-from typing import Any, Literal, Unpack
+from typing import Literal, TypeVar, Unpack
 
 import numpy as np
 
 from jaxmajor._inputs.checks import as_choice, as_number
+from jaxmajor._linalg import unit_columns
 from jaxmajor._problems.rotation import arranging
 from jaxmajor._problems.rotation.inputs import check_loadings
-from jaxmajor._problems.rotation.normalizing import named_weights
-from jaxmajor._problems.rotation.results import RotationResult, rotation_fields
+from jaxmajor._problems.rotation.normalizing import named_weights, row_weights
+from jaxmajor._problems.rotation.results import Rotated, RotationResult, picked, rotations
 from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._search import SearchOptions, takes_search_options
 from jaxmajor._types import ArrayLike, Floats
+
+_S = TypeVar("_S", bound=Rotated)
 
 
 @takes_search_options
@@ -35,19 +38,19 @@ def promax(
         convention: Which of X and Y are V with rows of unit length: neither for "r"
             (`stats::promax`), Y for "spss", and both for "psych" (and factor_analyzer).
     """
-    A, _ = check_loadings("loadings", loadings)
+    A, labels = check_loadings("loadings", loadings)
     power = as_number("power", power, 1)
     style = as_choice("convention", convention, ("r", "spss", "psych"))
 
-    def sharpened(solution: Any) -> dict[str, Any]:
+    def sharpened(solution: _S) -> _S:
         T = _promax_rotation(A, solution.rotation, power, style)[None]
         T = arranging.arrange(A, T, arranging.full_freedom(A.shape[1]))
-        fields = {name: stack[0] for name, stack in rotation_fields(A, T, oblique=True).items()}
-        return fields | {"oblique": True, "criterion": f"promax (power={power:g}, as in {style})"}
+        name, kaiser = f"promax (power={power:g}, as in {style})", row_weights(A, "kaiser")[1]
+        fields = picked(rotations(A, T, labels, name, oblique=True, normalization=kaiser), 0)
+        return dataclasses.replace(solution, **vars(fields))
 
     def convert(fit: RotationResult) -> RotationResult:
-        optima = tuple(dataclasses.replace(o, **sharpened(o)) for o in fit.optima)
-        return dataclasses.replace(fit, optima=optima, **sharpened(fit))
+        return dataclasses.replace(sharpened(fit), optima=tuple(map(sharpened, fit.optima)))
 
     try:
         return convert(rotate(loadings, "varimax", normalize="kaiser", **options))
@@ -66,5 +69,4 @@ def _promax_rotation(A: Floats, varimax: Floats, power: float, convention: str) 
     U = np.linalg.lstsq(X, np.sign(Y) * np.abs(Y) ** power)[0]
     if np.linalg.cond(U) > 1e10:
         raise ValueError(f"power={power:g} collapses the factors of these loadings; lower it")
-    T = varimax @ np.linalg.inv(U).T
-    return np.asarray(T / np.linalg.norm(T, axis=0))
+    return unit_columns(varimax @ np.linalg.inv(U).T)

@@ -6,22 +6,32 @@ import numpy as np
 
 from jaxmajor._display.report import Table, matrix_table
 from jaxmajor._problems.rotation.arranging import pattern
-from jaxmajor._search import Optimum, Result, Solution
-from jaxmajor._types import Floats, record
+from jaxmajor._problems.rotation.inputs import Labels
+from jaxmajor._search import Optimum, Result, SearchOutcome, Solution
+from jaxmajor._types import Floats, public_result, record
 
 SALIENT = 0.3
 
 
 @record
 class Rotated(Solution):
-    """Fields of a rotation of A, which always obey the equations given here."""
+    """Fields of a rotation of A, which always obey the equations given here.
+
+    Attributes:
+        loadings: The pattern, A inv(rotation)'.
+        structure: loadings @ phi.
+        phi: The factor correlations, rotation' rotation.
+        rotation: The matrix T, whose columns have length one.
+        variance: The variance that each factor explains, diag(phi L'L). It sums to that of A.
+        variables: The names of the variables.
+        factors: The names of the factors.
+        criterion: Its name, with its numeric parameters.
+        oblique: Whether the factors were allowed to correlate.
+    """
 
     loadings: Floats
-    """The pattern, A inv(rotation)'."""
     structure: Floats
-    """loadings @ phi."""
     phi: Floats
-    """The factor correlations, rotation' rotation."""
     rotation: Floats
     variables: tuple[str, ...]
     factors: tuple[str, ...]
@@ -56,19 +66,44 @@ class Rotated(Solution):
         ]
 
 
+@public_result
 @record
 class RotationOptimum(Rotated, Optimum):
     """A local optimum of a criterion, with its own loadings."""
 
 
+@public_result
 @record
 class RotationResult(Rotated, Result[RotationOptimum]):
     """The best rotation that a search found, with every other optimum."""
 
 
-def rotation_fields(A: Floats, T: Floats, *, oblique: bool) -> dict[str, Any]:
-    """The solution fields for a stack of rotation matrices."""
-    phi = np.where(np.eye(T.shape[-1]), 1.0, T.mT @ T if oblique else np.zeros_like(T))
+def rotations(
+    A: Floats, T: Floats, labels: Labels, criterion: str, *, oblique: bool, normalization: str
+) -> Rotated:
+    """The fields for a stack of rotation matrices, each array with a leading axis."""
     structure = A @ T
-    loadings = pattern(A, T) if oblique else structure.copy()
-    return {"loadings": loadings, "structure": structure, "phi": phi, "rotation": T}
+    return Rotated(
+        loadings=pattern(A, T) if oblique else structure.copy(),
+        structure=structure,
+        phi=np.where(np.eye(T.shape[-1]), 1.0, T.mT @ T if oblique else np.zeros_like(T)),
+        rotation=T,
+        variables=labels.variables,
+        factors=labels.factors,
+        criterion=criterion,
+        oblique=oblique,
+        _normalization=normalization,
+    )
+
+
+def picked(stacked: Rotated, rows: Any) -> Rotated:
+    """One of `rotations`, or several."""
+    return Rotated(
+        **{k: v[rows] if isinstance(v, np.ndarray) else v for k, v in vars(stacked).items()}
+    )
+
+
+def rotation_result(outcome: SearchOutcome, stacked: Rotated, first: int = 0) -> RotationResult:
+    """The outcome's rotations are those from `first` on."""
+    solutions = [picked(stacked, first + i) for i in range(len(outcome.x))]
+    return outcome.result(RotationResult, RotationOptimum, solutions)

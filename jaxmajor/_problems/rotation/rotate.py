@@ -20,10 +20,12 @@ from jaxmajor._problems.rotation.inputs import (
 )
 from jaxmajor._problems.rotation.kernels import kernels_for
 from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
-from jaxmajor._problems.rotation.results import RotationOptimum, RotationResult, rotation_fields
+from jaxmajor._problems.rotation.results import RotationResult, rotation_result, rotations
 from jaxmajor._search import (
-    Found,
+    Guarded,
+    PerCase,
     SearchOptions,
+    SearchOutcome,
     Symmetry,
     Task,
     UserFunction,
@@ -31,7 +33,6 @@ from jaxmajor._search import (
     takes_search_options,
 )
 from jaxmajor._types import ArrayLike, Floats
-from jaxmajor.solvers._protocol import Guarded
 
 _COLLAPSE = 1e4
 """The limit on trace(inv(phi)). Below it, every eigenvalue of phi exceeds 1e-4."""
@@ -76,15 +77,12 @@ def rotate(
     weights, normalization = row_weights(A, normalize, variable_axes("loadings", loadings))
     task = rotation_task(chosen, A / weights, as_flag("maximize", maximize))
 
-    def present(found: Found) -> RotationResult:
-        T = arranged_rotations(chosen, A, [found])
-        return found.build(
-            RotationResult,
-            RotationOptimum,
-            rotation_fields(A, T, oblique=chosen.oblique),
-            **labels._asdict(),
-            **chosen.description(normalization),
+    def present(outcome: SearchOutcome) -> RotationResult:
+        T = arranged_rotations(chosen, A, [outcome])
+        found = rotations(
+            A, T, labels, str(chosen), oblique=chosen.oblique, normalization=normalization
         )
+        return rotation_result(outcome, found)
 
     return search(task, options, present)
 
@@ -102,7 +100,7 @@ def rotation_task(criterion: Criterion, A: Floats, maximize: bool) -> Task:
     """The task for a matrix of weighted loadings, or for a stack of them."""
     m, stacked = A.shape[-1], A.ndim == 3
     objective = oblique_objective if criterion.oblique else orthogonal_objective
-    function = criterion.of_loadings()
+    function, data = criterion.of_loadings(), PerCase(A) if stacked else A
 
     def direct(T: Floats, case: int) -> float:
         assert isinstance(function, UserFunction)
@@ -115,12 +113,11 @@ def rotation_task(criterion: Criterion, A: Floats, maximize: bool) -> Task:
         objective=Partial(objective, function),
         manifold=Oblique(m, m) if criterion.oblique else Orthogonal(m),
         maximize=maximize,
-        args=() if stacked else (A,),
-        cases=(A,) if stacked else (),
+        args=(data,),
         good_starts=np.eye(m)[None],
         random_starts=Orthogonal(m),
         symmetry=Symmetry.COLUMNS,
-        kernels=kernels_for(criterion, maximize),
+        kernels=kernels_for(criterion, data, maximize),
         direct=None if criterion.built_in else direct,
         weakness=_weakness(A),
     )
@@ -135,15 +132,15 @@ def _weakness(A: Floats) -> str:
     ) * bool(ratio < _COLLAPSE**-0.5)
 
 
-def arranged_rotations(criterion: Criterion, A: Floats, found: list[Found]) -> Floats:
+def arranged_rotations(criterion: Criterion, A: Floats, outcomes: list[SearchOutcome]) -> Floats:
     """The T of every optimum of every case, with factors in their usual order and sign."""
-    T = np.concatenate([outcome.x for outcome in found])
+    T = np.concatenate([outcome.x for outcome in outcomes])
     if criterion.symmetric:
         return arranging.arrange(A, T, arranging.full_freedom(T.shape[-1]))
-    arranged = arranging.arrange(A, T, arranging.find_freedom(found[0]))
+    arranged = arranging.arrange(A, T, arranging.find_freedom(outcomes[0]))
     # A criterion can be symmetric at a random point and yet not at its optimum.
-    case = np.repeat(np.arange(len(found)), [len(outcome.x) for outcome in found])
-    after, before = np.split(found[0].values_at(np.vstack([arranged, T]), np.tile(case, 2)), 2)
-    gaps = np.array([outcome.summary["_value_gap"] for outcome in found])[case]
+    case = np.repeat(np.arange(len(outcomes)), [len(outcome.x) for outcome in outcomes])
+    after, before = np.split(outcomes[0].values_at(np.vstack([arranged, T]), np.tile(case, 2)), 2)
+    gaps = np.array([outcome.value_gap for outcome in outcomes])[case]
     same = np.abs(after - before) <= gaps + 1e-12 * np.abs(before)
     return np.where(same[:, None, None], arranged, T)

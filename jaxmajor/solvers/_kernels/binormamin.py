@@ -1,15 +1,17 @@
 """Binormamin rotation as Kiers (1995) solves it: one column at a time."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmajor._linalg import inverse, repeat, unit_columns
-from jaxmajor._types import PyTree, pytree
-from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
+from jaxmajor._types import pytree
+from jaxmajor.solvers._protocol import Stateless
 
 
 @pytree
-class KiersBinormamin(BuiltIn):
+class KiersBinormamin(Stateless):
     """One step is one cycle over the columns of the reference structure V.
 
     V is the pattern A inv(T)' but for the lengths of its columns, which the criterion
@@ -18,10 +20,12 @@ class KiersBinormamin(BuiltIn):
     eigenvector of Q' diag(w) Q, w being the rows' sums of squares over the other columns.
     """
 
-    _scale_free = True
+    A: Any
 
-    def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
-        Q, R = jnp.linalg.qr(problem._data[0])
+    scale_free = True
+
+    def update(self, T: Array) -> Array:
+        Q, R = jnp.linalg.qr(self.A)
 
         def improve_column(s: Array, Z: Array) -> Array:
             own = jnp.arange(len(Z)) == s
@@ -29,5 +33,5 @@ class KiersBinormamin(BuiltIn):
             z = jnp.linalg.eigh(Q.T @ (w[:, None] * Q))[1][:, :1]
             return jnp.where(own, jnp.where(z.T @ Z < 0, -z, z), Z)
 
-        Z = repeat(len(R), improve_column, unit_columns(R @ inverse(point.x).T))
-        return unit_columns((inverse(Z) @ R).T), state
+        Z = repeat(len(R), improve_column, unit_columns(R @ inverse(T).T))
+        return unit_columns((inverse(Z) @ R).T)

@@ -8,7 +8,6 @@ from jax import Array
 from jaxmajor._linalg import repeat
 from jaxmajor._types import pytree
 from jaxmajor.solvers._kernels.sweeps import Sweeping, cos_and_sin, sweep
-from jaxmajor.solvers._protocol import Problem
 
 _G_STEPS = 4
 """Every G step lowers Phi, so the inner loop may stop early, and all lanes stay in step."""
@@ -25,7 +24,7 @@ class FluryGautschi(Sweeping):
     roots: Any
     weights: Any
 
-    def swept(self, problem: Problem, B: Array) -> Array:
+    def swept(self, B: Array) -> Array:
         def angles(first: Array, second: Array) -> Array:
             x, y = first[1:], second[1:]
             return self._g_level(jnp.sum(x * x, 1), jnp.sum(y * y, 1), jnp.sum(x * y, 1))

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmajor._linalg import inner, norm, orthonormal_basis, polar
-from jaxmajor._types import PyTree, pytree
+from jaxmajor._types import pytree
 from jaxmajor.solvers._kernels.kronecker import Spectrum, kronecker_bound, spectrum
-from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
+from jaxmajor.solvers._protocol import Point, Problem, Stateless
 
 
 def lambda_bound(A: Spectrum, W: Spectrum) -> Array:
@@ -25,27 +25,14 @@ def lambda_bound(A: Spectrum, W: Spectrum) -> Array:
 
 
 @pytree
-class QuotientKernel(BuiltIn):
-    """The prepared matrices, and Kiers' stopping rule."""
+class QuotientKernel(Stateless):
+    """The prepared matrices."""
 
     A: Any
     """For the functions without squares, symmetric and shifted to be positive definite."""
     C: Any
     rho: Any
     """The largest eigenvalue of each C_k."""
-    shift: Any
-    """What shifting A added to the function."""
-    min_gain: Any
-    """Stop once a step gains at most this fraction of the shifted value. 0 never does."""
-
-    def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
-        return self.update(point.x), state
-
-    def update(self, X: Array) -> Array:
-        raise NotImplementedError
-
-    def _has_settled(self, before: Array, after: Array) -> Array:
-        return (self.min_gain > 0) & (before - after <= self.min_gain * (self.shift - after))
 
     def _columnwise_forms(self, X: Array) -> tuple[Array, Array]:
         """x'A_k x and x'C_k x for each column, shaped to scale the columns of a stack."""
@@ -127,3 +114,26 @@ class SquaredColumns(QuotientKernel):
         lam = lambda_bound(self.spectrum_of_A, Spectrum(w.min((1, 2)), w.max((1, 2)), 0))
         M = (self.A + self.A.mT) @ X * w + (self.rho[:, None, None] * X - self.C @ X) * w**2
         return polar(lam.sum() * X + M.sum(axis=0))
+
+
+@pytree
+class UntilSmallGain:
+    """A kernel with Kiers' stopping rule: a step gains at most `min_gain` of the shifted value."""
+
+    kernel: QuotientKernel
+    min_gain: Any
+    shift: Any
+    """What shifting A added to the function."""
+
+    def init(self, problem: Problem, x: Array) -> Array:
+        return jnp.asarray(False)
+
+    def step(self, problem: Problem, point: Point, small: Array) -> tuple[Array, Array]:
+        return self.kernel.update(point.x), small
+
+    def review(self, problem: Problem, point: Point, trial: Point, _: Array) -> tuple[Array, Array]:
+        gain = point.value - trial.value
+        return jnp.asarray(True), gain <= self.min_gain * (self.shift - trial.value)
+
+    def has_converged(self, small: Array, tolerance: Array) -> Array:
+        return small

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxmajor._linalg import polar
-from jaxmajor._types import Floats, PyTree, pytree
+from jaxmajor._types import Floats, pytree
 from jaxmajor.solvers._kernels.kronecker import Spectrum, kronecker_top, spectrum
-from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
+from jaxmajor.solvers._protocol import Stateless
 
 _LARGEST_KRONECKER_ONCE = 1000
 _LARGEST_KRONECKER_EACH_STEP = 100
@@ -21,7 +21,7 @@ def _dedicom_step(Y: Array, X: Array, R: Array, alpha: Array) -> Array:
 
 
 @pytree
-class FixedDedicom(BuiltIn):
+class FixedDedicom(Stateless):
     """X <- polar(Y X R' + Y'X R + alpha X), with R = X'Y X.
 
     Takane (1985) takes alpha = 0, which is not always monotone. Kiers, ten Berge, Takane and
@@ -31,31 +31,29 @@ class FixedDedicom(BuiltIn):
     Y: Any
     alpha: Any
 
-    _scale_free = True
+    scale_free = True
 
-    def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
-        X = point.x
-        return _dedicom_step(self.Y, X, X.T @ (self.Y @ X), self.alpha), state
+    def update(self, X: Array) -> Array:
+        return _dedicom_step(self.Y, X, X.T @ (self.Y @ X), self.alpha)
 
 
 @pytree
-class VaryingDedicom(BuiltIn):
+class VaryingDedicom(Stateless):
     """The same step with their smaller alpha, 2 lmax(sym(-kron(Y, R))), also monotone."""
 
     Y: Any
     spectrum_of_Y: Spectrum
 
-    _scale_free = True
+    scale_free = True
 
-    def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
-        X = point.x
+    def update(self, X: Array) -> Array:
         R = X.T @ (self.Y @ X)
         alpha = 2 * kronecker_top(self.Y, -R, self.spectrum_of_Y, _LARGEST_KRONECKER_EACH_STEP)
-        return _dedicom_step(self.Y, X, R, alpha), state
+        return _dedicom_step(self.Y, X, R, alpha)
 
 
 @pytree
-class Trace(BuiltIn):
+class Trace(Stateless):
     """X <- polar(X W - G), with G the gradient of tr(A X) + sum_j tr(B_j X C_j X')."""
 
     A: Any
@@ -63,12 +61,12 @@ class Trace(BuiltIn):
     C: Any
     W: Any
 
-    _scale_free = True
+    scale_free = True
 
-    def step(self, problem: Problem, point: Point, state: PyTree) -> tuple[Array, PyTree]:
-        X, B, C = point.x, self.B, self.C
+    def update(self, X: Array) -> Array:
+        B, C = self.B, self.C
         G = self.A.T + jnp.sum(B @ X @ C + B.mT @ X @ C.mT, axis=0)
-        return polar(X @ self.W - G), state
+        return polar(X @ self.W - G)
 
 
 def trace_kiers_1990(A: Floats, B: Floats, C: Floats) -> Trace:

@@ -7,19 +7,18 @@ from jax import Array
 
 from jaxmajor._types import pytree
 from jaxmajor.solvers._kernels.sweeps import Sweeping, sweep
-from jaxmajor.solvers._protocol import Problem
 
 
 @pytree
 class PairwiseOrthomax(Sweeping):
     """One step is one sweep of Kaiser's (1958) rotations of the loadings L = A T."""
 
+    A: Any
     kappa: Any
     """Orthomax's gamma over the number of variables."""
 
-    def swept(self, problem: Problem, T: Array) -> Array:
-        A = problem._data[0]
-        n = len(A)
+    def swept(self, T: Array) -> Array:
+        n = len(self.A)
 
         def angles(x: Array, y: Array) -> Array:
             u, w = x[:n] ** 2 - y[:n] ** 2, 2 * x[:n] * y[:n]
@@ -28,7 +27,7 @@ class PairwiseOrthomax(Sweeping):
             denominator = jnp.sum(u**2 - w**2, 0) - self.kappa * (sum_u**2 - sum_w**2)
             return jnp.arctan2(numerator, denominator) / 4
 
-        return sweep(angles, jnp.concatenate([A @ T, T]))[n:]
+        return sweep(angles, jnp.concatenate([self.A @ T, T]))[n:]
 
 
 @pytree
@@ -38,7 +37,7 @@ class PairwiseDiagonalizer(Sweeping):
     matrices: Any
     """The E, each times the root of its weight."""
 
-    def swept(self, problem: Problem, T: Array) -> Array:
+    def swept(self, T: Array) -> Array:
         def angles(first: Array, second: Array) -> Array:
             x, Ex, y, Ey = first[0], first[1:], second[0], second[1:]
             u = jnp.sum(x * Ex - y * Ey, 1)  # F[l, l] - F[j, j]

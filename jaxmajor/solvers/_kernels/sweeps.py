@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmajor._linalg import gram, norm, repeat
-from jaxmajor.solvers._protocol import BuiltIn, Point, Problem
+from jaxmajor.solvers._protocol import Point, Problem
 
 
 class _Turns(NamedTuple):
@@ -17,26 +17,25 @@ class _Turns(NamedTuple):
     coming: Array
 
 
-class Sweeping(BuiltIn):
+class Sweeping:
     """A solver whose step is a sweep. Its angles, unlike a gradient, are free of units."""
 
-    _products_only = True
-    _scale_free = True
-    _monotone = True
+    scale_free = True
+    monotone = True
 
-    def swept(self, problem: Problem, T: Array) -> Array:
+    def swept(self, T: Array) -> Array:
         raise NotImplementedError
 
     def init(self, problem: Problem, x: Array) -> _Turns:
         return _Turns(jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
 
     def step(self, problem: Problem, point: Point, state: _Turns) -> tuple[Array, _Turns]:
-        T = self.swept(problem, _without_drift(point.x))
+        T = self.swept(_without_drift(point.x))
         return T, _Turns(state.coming, norm(T - point.x))
 
-    def _distance(self, state: _Turns) -> Array:
-        """The sum of all turns to come, if they go on shrinking at the present rate."""
-        return state.coming / jnp.fmax(1 - state.coming / state.last, 1e-4)
+    def has_converged(self, state: _Turns, tolerance: Array) -> Array:
+        """It sums all turns to come, as if they went on shrinking at the present rate."""
+        return state.coming / jnp.fmax(1 - state.coming / state.last, 1e-4) < tolerance
 
 
 def sweep(angles: Callable[[Array, Array], Array], M: Array) -> Array:

@@ -4,18 +4,15 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmajor._jax import compiling, lapack
+from jaxmajor._jax import compiling
 from jaxmajor._types import PyTree
-from jaxmajor.solvers._protocol import Problem
 
 _CPU_CACHE_ENTRIES = 2**15
 """The lanes of one array fill about 256 kB, so that a pass stays in the core's own cache."""
@@ -34,12 +31,25 @@ class Layout:
     effort: compiling.Effort = "full"
     plain: bool = False
     """Whether lanes are batched by `jax.vmap` alone."""
-    crews: int = dataclasses.field(default=1, compare=False)
+    stepwise: bool = False
+    """Whether every call takes one step, and reports the runs in flight too."""
+    workers: int = dataclasses.field(default=1, compare=False)
     """Sets of lanes, each driven from a thread of its own."""
 
     @property
     def platform(self) -> str:
         return str(self.devices[0].platform)
+
+    @property
+    def lanes(self) -> int:
+        return self.width * self.workers * len(self.devices)
+
+    def restricted(self, *, plain: bool, stepwise: bool) -> "Layout":
+        # Side by side, two of `jax.vmap`'s heavy batches of LAPACK calls can deadlock.
+        workers, block_length = 1 if plain else self.workers, 1 if stepwise else self.block_length
+        return dataclasses.replace(
+            self, plain=plain, stepwise=stepwise, workers=workers, block_length=block_length
+        )
 
     @functools.cached_property
     def _mesh(self) -> Mesh:
@@ -95,21 +105,25 @@ def _global_array(sharding: NamedSharding, array: Any) -> Any:
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-def lay_out(devices: tuple[Any, ...], unknowns: int, footprint: int, products_only: bool) -> Layout:
-    """A layout that depends on the problem's size alone, so other counts of starts reuse it."""
+def lay_out(devices: tuple[Any, ...], unknowns: int, footprint: int, factorises: bool) -> Layout:
+    """A layout that depends on the problem's size alone, so other counts of starts reuse it.
+
+    `footprint` counts the entries of the largest array of a pass, and `factorises` says whether
+    the solver calls LAPACK.
+    """
     if is_accelerator(devices[0]):
         memory = (local_device(devices).memory_stats() or {}).get("bytes_limit", 2**26)
         width = _power_of_two(memory / 2 / (8 * _ARRAYS_PER_LANE * footprint), most=2**14)
         return Layout(devices, width, queue_length=2 * width, block_length=16, accelerated=True)
-    crews = cores() if len(devices) == 1 else 1
+    workers = cores() if len(devices) == 1 else 1
     if footprint > _CPU_CACHE_ENTRIES // 4:
         # Such matrices fill a vector register by themselves.
         queue_length = max(2, _power_of_two(2**17 / unknowns, most=32))
-        return Layout(devices, 1, queue_length, block_length=2, crews=crews)
+        return Layout(devices, 1, queue_length, block_length=2, workers=workers)
     # LAPACK takes lanes one by one, so an idle lane would cost as much as a busy one.
-    width = max(8, _power_of_two(_CPU_CACHE_ENTRIES / footprint, most=64 if products_only else 8))
-    effort: compiling.Effort = "brisk" if footprint <= 256 or not products_only else "full"
-    return Layout(devices, width, 8 * width, block_length=4, effort=effort, crews=crews)
+    width = max(8, _power_of_two(_CPU_CACHE_ENTRIES / footprint, most=8 if factorises else 64))
+    effort: compiling.Effort = "brisk" if footprint <= 256 or factorises else "full"
+    return Layout(devices, width, 8 * width, block_length=4, effort=effort, workers=workers)
 
 
 def local_device(devices: tuple[Any, ...]) -> Any:
@@ -126,43 +140,3 @@ def _power_of_two(limit: float, most: int) -> int:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-class Survey(NamedTuple):
-    """Of the arrays that an objective computes from x."""
-
-    footprint: int
-    """The entries of the largest."""
-    narrowed: float
-    """The rounding unit of the narrowest type that it casts them down to, or 0."""
-    factorises: bool
-    """Whether it calls LAPACK on them."""
-
-
-@compiling.per_signature
-def survey(_: None, problem: Problem) -> Survey:
-    x = jax.ShapeDtypeStruct(problem.manifold.shape, problem.scale.dtype)
-    jaxpr = jax.make_jaxpr(lambda x, p: p._objective(x, *p._data))(x, problem).jaxpr
-    equations = list(_depending_on(jaxpr, jaxpr.invars[:1]))
-    sizes = (getattr(v.aval, "size", 0) for equation in equations for v in equation.outvars)
-    casts = [
-        e.params["new_dtype"]
-        for e in equations
-        if e.primitive.name == "convert_element_type" and e.invars[0].aval.dtype == x.dtype
-    ]
-    narrow = (t for t in casts if jnp.issubdtype(t, jnp.floating) and t.itemsize < x.dtype.itemsize)
-    return Survey(
-        max(x.size, *sizes, 1),
-        max((float(jnp.finfo(t).eps) for t in narrow), default=0),
-        any(e.primitive.name in lapack.ROUTINES for e in equations),
-    )
-
-
-def _depending_on(jaxpr: Jaxpr, sources: Any) -> Iterator[Any]:
-    varying = set(map(id, sources))
-    for equation in jaxpr.eqns:
-        if not varying.isdisjoint(map(id, equation.invars)):
-            varying.update(map(id, equation.outvars))
-            yield equation
-            for inner in jaxprs_in_params(equation.params):
-                yield from _depending_on(inner, inner.invars)

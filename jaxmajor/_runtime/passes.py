@@ -5,27 +5,40 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmajor._linalg import norm
-from jaxmajor._types import PyTree
-from jaxmajor.solvers._protocol import Point, Problem, rounding_error
+from jaxmajor._runtime.minimization import Minimization
+from jaxmajor._types import PyTree, public_result
+from jaxmajor.solvers import Point
+from jaxmajor.solvers._descent import rounding_error
 
 
+@public_result
 class Status(enum.IntEnum):
-    """How a run ended."""
+    """How a run ended.
+
+    Attributes:
+        CONVERGED: It met the stopping rule.
+        OUT_OF_STEPS: It reached `max_steps`, and reports the best point that it saw.
+        COLLAPSED: The factors of an oblique rotation became linearly dependent.
+        NOT_FINITE: The value or the gradient is infinite or NaN.
+        STALLED: No step helps any more, yet the point is not stationary.
+    """
 
     CONVERGED = 0
     OUT_OF_STEPS = 1
     COLLAPSED = 2
-    """The factors of an oblique rotation became linearly dependent."""
     NOT_FINITE = 3
     STALLED = 4
-    """No step helps any more, yet the point is not stationary. A kink is the usual cause."""
 
 
-# The phases before a run has a status, and that of a lane with no run in it.
-FRESH, RUNNING, IDLE = -1, -2, len(Status)
+# Codes that no user sees. Those of a run in flight are negative.
+FRESH, RUNNING = -1, -2
+IDLE = len(Status)
+"""A lane with no run in it."""
+OWN_RULE = IDLE + 1
+"""The solver says that it has converged. In the loop, CONVERGED means only that v is small."""
 
 
 class Limits(NamedTuple):
@@ -34,7 +47,7 @@ class Limits(NamedTuple):
     floor: Any
     """A v below this fraction of the gradient's norm counts as reaching the threshold."""
     distance: Any
-    """A solver that expects to go no farther than this has stalled, for better or worse."""
+    """The tolerance for the solver's own rules."""
     max_steps: Any
 
 
@@ -62,7 +75,12 @@ class Run(NamedTuple):
         return self.best or Best(self.point.x, self.point.value, self.stationarity)
 
 
-def begin(solver: Any, problem: Problem, x: Array, threshold: Any = 0, steps: Any = 0) -> Run:
+def has_own_rule(solver: Any) -> bool:
+    """Whether the solver itself can tell when it is near, whatever the gradient."""
+    return any(callable(getattr(solver, name, None)) for name in ("has_stalled", "has_converged"))
+
+
+def begin(solver: Any, problem: Minimization, x: Array, threshold: Any = 0, steps: Any = 0) -> Run:
     """A run whose first pass will evaluate x, without counting as a step."""
     zero = jnp.zeros((), x.dtype)
     return Run(
@@ -71,32 +89,37 @@ def begin(solver: Any, problem: Problem, x: Array, threshold: Any = 0, steps: An
         threshold=jnp.asarray(threshold, x.dtype),
         point=Point(x, zero, x, x),
         stationarity=zero,
-        best=None if solver._monotone else Best(x, zero, zero),
+        best=None if getattr(solver, "monotone", False) else Best(x, zero, zero),
         proposal=x,
         state=solver.init(problem, x),
     )
 
 
-def advance(solver: Any, problem: Problem, limits: Limits, run: Run) -> Run:
+def advance(solver: Any, problem: Minimization, limits: Limits, run: Run) -> Run:
     """Evaluate the proposal, move there if the solver agrees, and propose the next."""
     fresh, running = run.status == FRESH, run.status == RUNNING
-    trial, collapsed = problem._examine(run.proposal)
-    accept, reviewed = solver.review(problem, run.point, trial, run.state)
+    trial, collapsed = problem.evaluate_guarded(run.proposal)
+    review = getattr(solver, "review", None)
+    accept, state = review(problem, run.point, trial, run.state) if review else (True, run.state)
     moved = fresh | (running & accept)
     v = problem.manifold.stationarity(trial.x, trial.gradient)
     steps = run.steps + running
 
     point, stationarity = select(moved, (trial, v), (run.point, run.stationarity))
-    state = select(fresh, solver.init(problem, trial.x), reviewed)
+    state = select(fresh, solver.init(problem, trial.x), state)
     proposal, state = solver.step(problem, point, state)
 
-    settled = running & solver._has_settled(run.point.value, trial.value)
+    def by_own_rule(name: str) -> Any:
+        rule = getattr(solver, name, None)
+        return rule(state, limits.distance) if rule else False
+
     small = v <= jnp.maximum(run.threshold, limits.floor * norm(trial.gradient))
     endings = {
         Status.NOT_FINITE: moved & ~jnp.isfinite(trial.value + v),
         Status.COLLAPSED: moved & collapsed,
-        Status.CONVERGED: moved & (settled | small),
-        Status.STALLED: solver._distance(state) <= limits.distance,
+        Status.CONVERGED: moved & small,
+        OWN_RULE: by_own_rule("has_converged"),
+        Status.STALLED: by_own_rule("has_stalled"),
         Status.OUT_OF_STEPS: steps >= limits.max_steps,
     }
     status = jnp.int32(RUNNING)
@@ -112,6 +135,17 @@ def advance(solver: Any, problem: Problem, limits: Limits, run: Run) -> Run:
         )
     status = jnp.where(fresh | running, status, run.status)
     return Run(status, steps, run.threshold, point, stationarity, best, proposal, state)
+
+
+def run_to_pause(
+    solver: Any, problem: Minimization, limits: Limits, x: Array, threshold: Any, steps: Any
+) -> Run:
+    """All the passes of one run, under the caller's trace."""
+    return lax.while_loop(
+        lambda run: run.status < 0,
+        lambda run: advance(solver, problem, limits, run),
+        begin(solver, problem, x, threshold, steps),
+    )
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:

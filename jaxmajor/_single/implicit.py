@@ -16,18 +16,18 @@ from jax import Array, lax
 
 from jaxmajor._jax.compiling import usual_rules
 from jaxmajor._linalg import norm, repeat
+from jaxmajor._runtime import Minimization
 from jaxmajor._search.examining import Examination
-from jaxmajor._search.single import examined
+from jaxmajor._single.verdict import examined
 from jaxmajor._types import PyTree
 from jaxmajor.solvers._derivatives import differentiate
-from jaxmajor.solvers._protocol import Problem
 from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
 _Linear: TypeAlias = Callable[[Array], Array]
 
 
 @jax.custom_jvp
-def stationary_point(problem: Problem, x: Array) -> Array:
+def stationary_point(problem: Minimization, x: Array) -> Array:
     """The stationary point x itself, but with the derivatives that it has as a solution."""
     return x
 
@@ -56,11 +56,11 @@ def _stationary_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return x, -dx.reshape(x.shape)
 
 
-def _tangent_gradient(problem: Problem, x: Array) -> Array:
+def _tangent_gradient(problem: Minimization, x: Array) -> Array:
     return problem.evaluate(x).tangent.ravel()
 
 
-def _dense_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
+def _dense_inverse(problem: Minimization, x: Array) -> tuple[_Linear, Array]:
     """Division of a tangent vector by H, and H's size.
 
     There is no motion along a flat valley that no change of the data can tilt. Along any other
@@ -98,7 +98,9 @@ def _dense_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
     return divide, largest
 
 
-def _is_a_valley(problem: Problem, found: Examination, flat: Array, by_model: _Linear) -> Array:
+def _is_a_valley(
+    problem: Minimization, found: Examination, flat: Array, by_model: _Linear
+) -> Array:
     """Whether the point is still stationary after a step along the flat directions.
 
     If it is not, the optimum is isolated, with a curvature that is zero or lost in rounding.
@@ -119,20 +121,20 @@ def _is_a_valley(problem: Problem, found: Examination, flat: Array, by_model: _L
     return discernible & repeat(10, back_to_the_floor, (start, jnp.asarray(False)))[1]
 
 
-def _tilts(problem: Problem, x: Array, directions: Array) -> Array:
+def _tilts(problem: Minimization, x: Array, directions: Array) -> Array:
     """How strongly the data can change the slope along each direction."""
 
     def tilt(direction: Array) -> Array:
         def slope(data: PyTree) -> Array:
-            return _tangent_gradient(dataclasses.replace(problem, _data=data), x) @ direction
+            return _tangent_gradient(dataclasses.replace(problem, args=data), x) @ direction
 
-        leaves = jax.tree.leaves(jax.grad(slope, allow_int=True)(problem._data))
+        leaves = jax.tree.leaves(jax.grad(slope, allow_int=True)(problem.args))
         return jnp.asarray(sum(jnp.abs(a).sum() for a in leaves if a.dtype != jax.dtypes.float0))
 
     return jax.vmap(tilt)(directions)
 
 
-def _iterated_inverse(problem: Problem, x: Array) -> tuple[_Linear, Array]:
+def _iterated_inverse(problem: Minimization, x: Array) -> tuple[_Linear, Array]:
     """The same by conjugate gradients, or NaN if they fail."""
     eps = float(jnp.finfo(x.dtype).eps)
 

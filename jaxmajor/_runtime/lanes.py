@@ -5,7 +5,6 @@ have finished take the next starts, so no run waits for a slower one. The lanes 
 call, which lets the host feed a queue of any length and stop at any time.
 """
 
-import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,18 +13,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmajor._jax.lanewise import lanewise
-from jaxmajor._search.run import FRESH, IDLE, Limits, Run, advance, begin, select
-from jaxmajor.solvers._protocol import Problem
+from jaxmajor._runtime.cases import with_case
+from jaxmajor._runtime.minimization import Minimization
+from jaxmajor._runtime.passes import FRESH, IDLE, Limits, Run, advance, begin, select
 
 STATUS, STEPS, VALUE, STATIONARITY, LATEST, X = 0, 1, 2, 3, slice(4, 6), slice(6, None)
 """The columns of the log. It is one array of floats, so that one scatter writes it."""
 
 
-class Shared(NamedTuple):
+class LoopConstants(NamedTuple):
     """What all runs have in common."""
 
+    problem: Minimization
     solver: Any
-    problem: Problem
     limits: Limits
 
 
@@ -33,14 +33,14 @@ class Queue(NamedTuple):
     """Starts along the first axis."""
 
     case: tuple[Any, ...]
-    """In a stack of problems, each start's own scale, sign and data. Otherwise empty."""
+    """In a stack of problems, the data of each start's case. Otherwise empty."""
     x: Any
     steps: Any
     """Those that a continued run has already taken."""
     threshold: Any
 
 
-class Orders(NamedTuple):
+class CallLimits(NamedTuple):
     length: Any
     """How many entries of the queue are real."""
     blocks: Any
@@ -56,61 +56,59 @@ class Lanes(NamedTuple):
     runs: Run
 
 
-class Account(NamedTuple):
-    """What a call reports."""
-
-    log: Any
+class CallLog(NamedTuple):
+    entries: Any
     """The latest on each run: a row for each lane's earlier run, then one for each start in
     the queue. The status is IDLE where there is no run."""
-    rows: Any
-    """Where each lane writes in the log."""
+    positions: Any
+    """Where each lane writes among the entries."""
     taken: Any
+    """How many starts have left the queue."""
     blocks: Any
 
 
-def work(
-    block_length: int, plain: bool, shared: Shared, lanes: Lanes, queue: Queue, orders: Orders
-) -> tuple[Lanes, Account]:
-    """Take blocks of passes until the queue is used up or the orders say to report."""
+def take_blocks(
+    block_length: int,
+    plain: bool,
+    constants: LoopConstants,
+    lanes: Lanes,
+    queue: Queue,
+    limits: CallLimits,
+) -> tuple[Lanes, CallLog]:
+    """Take blocks of passes until the queue is used up or the limits are reached."""
     width = len(lanes.runs.status)
     advance_all = jax.vmap(_advance, (None, -1, -1), -1) if plain else partial(lanewise, _advance)
 
-    def carry_on(carry: tuple[Lanes, Account]) -> Array:
-        lanes, account = carry
-        draining = orders.drain & jnp.any(lanes.runs.status < 0)
-        return (account.blocks < orders.blocks) & ((account.taken < orders.length) | draining)
+    def carry_on(carry: tuple[Lanes, CallLog]) -> Array:
+        lanes, log = carry
+        draining = limits.drain & jnp.any(lanes.runs.status < 0)
+        return (log.blocks < limits.blocks) & ((log.taken < limits.length) | draining)
 
-    def block(carry: tuple[Lanes, Account]) -> tuple[Lanes, Account]:
-        lanes, account = carry
+    def block(carry: tuple[Lanes, CallLog]) -> tuple[Lanes, CallLog]:
+        lanes, log = carry
         free = lanes.runs.status >= 0
-        served = account.taken + jnp.cumsum(free, dtype=jnp.int32)
-        filled = free & (served <= orders.length)
+        served = log.taken + jnp.cumsum(free, dtype=jnp.int32)
+        filled = free & (served <= limits.length)
         case, runs = _load(lanes, queue, served - 1, filled)
-        runs = lax.fori_loop(0, block_length, lambda _, runs: advance_all(shared, case, runs), runs)
-        rows = jnp.where(filled, width + served - 1, account.rows)
-        log = account.log.at[rows].set(
+        runs = lax.fori_loop(0, block_length, lambda _, r: advance_all(constants, case, r), runs)
+        positions = jnp.where(filled, width + served - 1, log.positions)
+        entries = log.entries.at[positions].set(
             _entries(runs), unique_indices=True, mode="clip", wrap_negative_indices=False
         )
-        taken = jnp.minimum(served[-1], orders.length)
-        return Lanes(case, runs), Account(log, rows, taken, account.blocks + 1)
+        taken = jnp.minimum(served[-1], limits.length)
+        return Lanes(case, runs), CallLog(entries, positions, taken, log.blocks + 1)
 
     # Runs that finished in an earlier call have been reported.
     runs = lanes.runs._replace(status=jnp.where(lanes.runs.status < 0, lanes.runs.status, IDLE))
-    log = jnp.full((width + len(queue.x), X.start + queue.x[0].size), IDLE, queue.x.dtype)
-    account = Account(log, jnp.arange(width, dtype=jnp.int32), jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(carry_on, block, (lanes._replace(runs=runs), account))
+    entries = jnp.full((width + len(queue.x), X.start + queue.x[0].size), IDLE, queue.x.dtype)
+    log = CallLog(entries, jnp.arange(width, dtype=jnp.int32), jnp.int32(0), jnp.int32(0))
+    return lax.while_loop(carry_on, block, (lanes._replace(runs=runs), log))
 
 
-def one_lane(shared: Shared, case: tuple[Any, ...], x: Array) -> Lanes:
+def one_lane(constants: LoopConstants, case: tuple[Any, ...], x: Array) -> Lanes:
     """What a single lane holds. Only its shapes matter."""
-    return Lanes(case, begin(shared.solver, own_problem(shared.problem, case), x))
-
-
-def own_problem(problem: Problem, case: tuple[Any, ...]) -> Problem:
-    if not case:
-        return problem
-    scale, sign, *data = case
-    return dataclasses.replace(problem, scale=scale, _sign=sign, _data=(*problem._data, *data))
+    problem, solver, _ = with_case(constants, case)
+    return Lanes(case, begin(solver, problem, x))
 
 
 def _load(lanes: Lanes, queue: Queue, rows: Array, filled: Array) -> Lanes:
@@ -133,5 +131,6 @@ def _entries(runs: Run) -> Array:
     return jnp.vstack([*reported, runs.point.value, runs.stationarity, x], x.dtype).T
 
 
-def _advance(shared: Shared, case: tuple[Any, ...], run: Run) -> Run:
-    return advance(shared.solver, own_problem(shared.problem, case), shared.limits, run)
+def _advance(constants: LoopConstants, case: tuple[Any, ...], run: Run) -> Run:
+    problem, solver, limits = with_case(constants, case)
+    return advance(solver, problem, limits, run)

@@ -1,22 +1,18 @@
 """One run to its verdict as a pure JAX function. It does what `finishing` does on the host."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmajor._linalg import norm
-from jaxmajor._search import run
+from jaxmajor._runtime import FRESH, OWN_RULE, Minimization, Status, has_own_rule, run_to_pause
 from jaxmajor._search.examining import Examination, examine, is_gentle, plain_curvature
-from jaxmajor._search.run import Limits, Status
-from jaxmajor._search.starts import probes
 from jaxmajor._search.stopping import Stopping
+from jaxmajor.solvers import Problem
 from jaxmajor.solvers._derivatives import first, hessian, traced_probe
 from jaxmajor.solvers._newton import Newton, iterated_step
-from jaxmajor.solvers._protocol import Problem
 from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
 
@@ -28,64 +24,46 @@ class Pause(NamedTuple):
     distance: Array
 
 
-def calibrated(problem: Problem, *, rescale: bool = True) -> Problem:
-    """The problem with its scale measured, as `Engine.calibrate` does, but under a trace.
-
-    With `rescale` its objective is divided by a power of two, which is exact, so that squared
-    gradients stay within the range of floats.
-    """
-    points = jnp.asarray(probes(problem.manifold), float)
-    gradients = lax.stop_gradient(jax.vmap(problem.evaluate)(points).gradient)
-
-    def typical(sizes: Array) -> Array:
-        return jnp.nan_to_num(jnp.nanmedian(jnp.where(jnp.isfinite(sizes), sizes, jnp.nan)), nan=1)
-
-    size = typical(jnp.abs(gradients).reshape(len(points), -1).max(axis=1))
-    factor = jnp.ldexp(jnp.ones_like(size), -jnp.frexp(size)[1] * rescale)
-    scale = typical(jax.vmap(problem.manifold.stationarity)(points, factor * gradients))
-    return dataclasses.replace(problem, scale=scale, _sign=factor * problem._sign)
-
-
 def run_to_verdict(
-    solver: Any, problem: Problem, stopping: Stopping, x: Array, *, rescue: bool
+    solver: Any, problem: Minimization, stopping: Stopping, x: Array, *, rescue: bool
 ) -> Pause:
     """With `rescue`, Newton's method takes over from `solver` when patience runs out."""
     last_step = stopping.patience if rescue else stopping.max_steps
     usual = stopping.threshold(problem.scale)
 
     def go_on(solver: Any, last_step: int, now: Pause, needed: Array) -> Pause:
-        begun = now.status != run.FRESH
+        begun = now.status != FRESH
         threshold, limits = usual, stopping.limits(last_step)
         if stopping.distance:
             threshold = jnp.where(begun, stopping.tightened(now.v, now.distance), usual)
             limits = limits._replace(floor=jnp.where(begun, 0, limits.floor))
-        if stopping.distance and isinstance(solver, Newton):
+        if stopping.distance and has_own_rule(solver):
             threshold, limits = stopping.atol, limits._replace(floor=0)
-        return _only_if(needed, lambda: _run(solver, problem, limits, threshold, now), now)
+
+        def run() -> Pause:
+            end = run_to_pause(solver, problem, limits, now.x, threshold, now.steps)
+            return Pause(
+                end.outcome.x, end.outcome.stationarity, end.steps, end.status, now.distance
+            )
+
+        return _only_if(needed, run, now)
 
     def next_pause(now: Pause) -> Pause:
-        patient = (now.steps < last_step) | (now.status == run.FRESH)
+        patient = (now.steps < last_step) | (now.status == FRESH)
         end = go_on(solver, last_step, now, patient)
         end = go_on(Newton(), stopping.max_steps, end, ~patient) if rescue else end
-        stuck = (end.steps == now.steps) & (now.status != run.FRESH)
-        return _judged(problem, stopping, end, stuck) if stopping.distance else end
+        stuck = (end.steps == now.steps) & (now.status != FRESH)
+        judged = _judged(problem, stopping, end, stuck) if stopping.distance else end
+        status = jnp.where(end.status == OWN_RULE, jnp.int32(Status.CONVERGED), judged.status)
+        return judged._replace(status=status)
 
     def unfinished(now: Pause) -> Array:
         more = (now.status == Status.OUT_OF_STEPS) & (now.steps < stopping.max_steps)
-        return more | (now.status == run.FRESH)
+        return more | (now.status == FRESH)
 
     zero = jnp.zeros((), x.dtype)
-    start = Pause(x, zero, jnp.int32(0), jnp.int32(run.FRESH), zero)
+    start = Pause(x, zero, jnp.int32(0), jnp.int32(FRESH), zero)
     return lax.while_loop(unfinished, next_pause, start)
-
-
-def _run(solver: Any, problem: Problem, limits: Limits, threshold: Any, now: Pause) -> Pause:
-    end = lax.while_loop(
-        lambda state: state.status < 0,
-        lambda state: run.advance(solver, problem, limits, state),
-        run.begin(solver, problem, now.x, threshold, now.steps),
-    )
-    return Pause(end.outcome.x, end.outcome.stationarity, end.steps, end.status, now.distance)
 
 
 def _judged(problem: Problem, stopping: Stopping, now: Pause, stuck: Array) -> Pause:

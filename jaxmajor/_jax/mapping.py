@@ -1,0 +1,34 @@
+"""Applying a user's JAX function to a NumPy stack of any length, with one compilation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxmajor._jax import compiling
+from jaxmajor._jax.staging import stage
+from jaxmajor._types import PyTree
+
+
+def map_rows(function: Callable[..., PyTree], *stacks: Any) -> PyTree:
+    """`function` of the corresponding rows of the stacks, in float64."""
+    count, entries = len(stacks[0]), stacks[0][0].size
+    width = int(np.clip(2**14 // entries, 1, 32))
+    chunks = np.resize(np.arange(count), (-(-count // width), width))
+    with compiling.own_settings("float64"):
+        row = [jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype) for stack in stacks]
+        staged = stage(function, *row)
+        program = _program(jax.local_devices()[0], staged, [s[chunks[0]] for s in stacks]).result()
+        each = [program(staged, [stack[rows] for stack in stacks]) for rows in chunks]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *each)
+
+
+@compiling.per_signature
+def _program(device: Any, *args: PyTree) -> compiling.Program:
+    # A loop, since a batch of LAPACK calls can deadlock beside the solver's lanes.
+    def in_turn(staged: Callable[..., PyTree], stacks: list[Any]) -> PyTree:
+        return lax.map(lambda rows: staged(*rows), stacks)
+
+    return compiling.on_one_device(device, in_turn, args, "least")

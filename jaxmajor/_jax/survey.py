@@ -1,0 +1,53 @@
+"""What a function computes, as far as that decides how to run it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+from jaxmajor._jax import lapack
+from jaxmajor._jax.jaxprs import types_of
+from jaxmajor._types import PyTree
+
+
+class Survey(NamedTuple):
+    """Of the arrays that differ from start to start."""
+
+    footprint: int
+    """The entries of the largest."""
+    narrowed: float
+    """The rounding unit of the narrowest type that they are cast down to, or 0."""
+    factorises: bool
+    """Whether LAPACK is called on them."""
+
+
+def survey(function: Callable[[PyTree, PyTree], Any], varying: PyTree, shared: PyTree) -> Survey:
+    """Trace `function(varying, shared)`, and follow what depends on `varying`."""
+    jaxpr = jax.make_jaxpr(function)(varying, shared).jaxpr
+    sources = jaxpr.invars[: len(jax.tree.leaves(varying))]
+    equations = list(_depending_on(jaxpr, sources))
+    arrays = types_of([*sources, *(v for equation in equations for v in equation.outvars)])
+    wide = arrays[0].dtype
+    casts = [
+        e.params["new_dtype"]
+        for e in equations
+        if e.primitive.name == "convert_element_type" and types_of(e.invars)[0].dtype == wide
+    ]
+    narrow = (t for t in casts if jnp.issubdtype(t, jnp.floating) and t.itemsize < wide.itemsize)
+    return Survey(
+        max(1, *(getattr(array, "size", 0) for array in arrays)),
+        max((float(jnp.finfo(t).eps) for t in narrow), default=0),
+        any(e.primitive.name in lapack.ROUTINES for e in equations),
+    )
+
+
+def _depending_on(jaxpr: Jaxpr, sources: Any) -> Iterator[JaxprEqn]:
+    varying = set(map(id, sources))
+    for equation in jaxpr.eqns:
+        if not varying.isdisjoint(map(id, equation.invars)):
+            varying.update(map(id, equation.outvars))
+            yield equation
+            for inner in jaxprs_in_params(equation.params):
+                yield from _depending_on(inner, inner.invars)

@@ -1,0 +1,119 @@
+"""Stacks of points, drawn and projected without the solver's loop.
+
+A built-in manifold has formulas for this. Any other goes through its own `sample` and `project`.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmajor._jax.mapping import map_rows
+from jaxmajor._manifolds.manifolds import BUILT_IN, Manifold, Oblique, Stiefel, UnitColumns
+from jaxmajor._manifolds.product import Packed, single_parts, unpack
+from jaxmajor._messages import brief
+from jaxmajor._types import Floats
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_PROBES = 5
+
+
+def nearest_points(manifold: Manifold, stack: Floats) -> Floats:
+    """`manifold.project` of each."""
+    if isinstance(manifold, Packed):
+        return manifold.join(list(map(nearest_points, manifold.parts, manifold.split(stack))))
+    if type(manifold) in BUILT_IN:
+        return BUILT_IN[type(manifold)].nearest(stack)
+    return map_rows(manifold.project, stack)
+
+
+def projected_starts(manifold: Manifold, starts: Floats) -> Floats:
+    """`nearest_points` for starts that a user gave, each of which must have just one."""
+    with np.errstate(all="ignore"):
+        points = nearest_points(manifold, starts)
+    each = jax.tree.leaves(unpack(manifold, starts)), jax.tree.leaves(unpack(manifold, points))
+    for part, given, projected in zip(single_parts(manifold), *each, strict=True):
+        sound = np.isfinite(projected).reshape(len(given), -1).all(axis=1)
+        fault = "a zero column" if isinstance(part, UnitColumns) else "no finite projection"
+        if isinstance(part, Stiefel):
+            sizes = np.linalg.svdvals(given)
+            sound, fault = sound & (sizes[:, -1] > 1e-12 * sizes[:, 0]), "dependent columns"
+        if not sound.all():
+            raise ValueError(
+                f"starts[{np.argmin(sound)}] has {fault}, so it has no nearest point "
+                f"in {brief(part)}; pass another start"
+            )
+    return points
+
+
+def streams_at(key: int, positions: Any) -> Any:
+    """A 64-bit seed for each 64-bit position, from SplitMix64 (Steele, Lea and Flood 2014)."""
+    return _mix(_mix(np.array([key], np.uint64) + _GOLDEN) + positions * _GOLDEN)
+
+
+def random_points(manifold: Manifold, streams: Any) -> Any:
+    """A random point for each stream. If `can_draw_in_jax`, the streams may be JAX's too."""
+    if isinstance(manifold, Packed):
+        own = _spawn(streams, len(manifold.parts)).T
+        return manifold.join(list(map(random_points, manifold.parts, own)))
+    if type(manifold) in BUILT_IN:
+        return BUILT_IN[type(manifold)].from_normals(_normals(streams, manifold.shape))
+
+    def draw(bits: Any) -> Any:
+        # A subclass may have changed the set, and inherited `sample`.
+        return manifold.project(
+            manifold.sample(jax.random.wrap_key_data(bits, impl="threefry2x32"))
+        )
+
+    return map_rows(draw, np.stack([streams >> 32, streams], axis=1).astype(np.uint32))
+
+
+def can_draw_in_jax(manifold: Manifold) -> bool:
+    return all(type(part) in BUILT_IN for part in single_parts(manifold))
+
+
+def probes(manifold: Manifold) -> Floats:
+    """A few random points, the same for every seed, at which to measure an objective."""
+    if isinstance(manifold, Packed):
+        # Equal parts must not be at equal points, where an objective may well be stationary.
+        each = enumerate(manifold.parts)
+        return manifold.join([np.roll(probes(part), i, axis=0) for i, part in each])
+    streams = _spawn(np.zeros(1, np.uint64), _PROBES)[0]
+    points = random_points(manifold, streams)
+    if type(manifold) is Oblique and manifold.shape[1] <= manifold.shape[0]:
+        # Uniform points are nearly singular, where an objective with an inverse is huge.
+        orthonormal = random_points(Stiefel(*manifold.shape), _mix(streams))
+        return nearest_points(manifold, orthonormal + 0.2 * points)
+    return np.asarray(points)
+
+
+def typical_lengths(manifold: Manifold) -> Floats:
+    """For each entry of a point, the length against which a change in it is small or large."""
+    if isinstance(manifold, Packed):
+        return manifold.join([typical_lengths(part) for part in manifold.parts])
+    if type(manifold) in BUILT_IN:
+        return np.ones(manifold.shape)
+    lengths = np.linalg.norm(probes(manifold).reshape(_PROBES, -1), axis=1)
+    return np.full(manifold.shape, np.median(lengths) or 1)
+
+
+def _normals(streams: Any, shape: tuple[int, ...]) -> Any:
+    """By Box and Muller's method. `jax.random` would add a second of compilation."""
+    xp, size = streams.__array_namespace__(), math.prod(shape)
+    bits = _spawn(streams, (size + 1) // 2)
+    u, w = (((half & 0xFFFFFFFF).astype(float) + 0.5) / 2**32 for half in (bits >> 32, bits))
+    radius, angle = xp.sqrt(-2 * xp.log(u)), 2 * np.pi * w
+    normals = xp.concat([radius * xp.cos(angle), radius * xp.sin(angle)], axis=1)
+    return normals[:, :size].reshape(-1, *shape)
+
+
+def _spawn(streams: Any, count: int) -> Any:
+    """The first `count` numbers of each stream, in a row."""
+    return _mix(streams[:, None] + np.arange(1, count + 1, dtype=np.uint64) * _GOLDEN)
+
+
+def _mix(z: Any) -> Any:
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)

@@ -1,0 +1,57 @@
+"""Keeping every worker fed until all the runs have paused."""
+
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+
+import numpy as np
+
+from jaxmajor._runtime.layout import Layout
+from jaxmajor._runtime.tables import RunBatch
+from jaxmajor._runtime.worker import Worker
+from jaxmajor._types import Ints
+
+
+def dispatch(layout: Layout, workers: list[Worker], runs: int) -> Iterator[RunBatch]:
+    """Yield runs as they pause, in no fixed order. A batch may be empty."""
+    # A few small matrices are done before a thread would have started.
+    if runs <= layout.width * (2 if layout.effort == "brisk" else 1):
+        return _in_this_thread(layout, workers[0], np.arange(runs))
+    return _in_threads(layout, workers, np.arange(runs))
+
+
+def _in_this_thread(layout: Layout, worker: Worker, waiting: Ints) -> Iterator[RunBatch]:
+    size = layout.queue_length * len(layout.devices)
+    while len(waiting) or worker.busy:
+        batch, untaken = worker.call(waiting[:size], drain=len(waiting) <= size)
+        waiting = _put_back(waiting[size:], [untaken])
+        yield batch
+
+
+def _in_threads(layout: Layout, free: list[Worker], waiting: Ints) -> Iterator[RunBatch]:
+    calls: dict[Future[tuple[RunBatch, Ints]], Worker] = {}
+    batches: list[RunBatch] = []
+    with ThreadPoolExecutor(len(free)) as pool:
+        while True:
+            size = _queue_size(layout, len(waiting))
+            offered, waiting = waiting[: size * len(free)], waiting[size * len(free) :]
+            for i, worker in enumerate(free):
+                if len(rows := offered[i * size : (i + 1) * size]) or worker.busy:
+                    calls[pool.submit(worker.call, rows, drain=not len(waiting))] = worker
+            # Only now, so that the devices work while the caller keeps its books.
+            yield from batches
+            if not calls:
+                return
+            done = wait(calls, return_when=FIRST_COMPLETED).done
+            free, batches = [calls.pop(call) for call in done], [call.result()[0] for call in done]
+            waiting = _put_back(waiting, [call.result()[1] for call in done])
+
+
+def _queue_size(layout: Layout, waiting: int) -> int:
+    """Full queues while there is plenty, and then smaller ones, so that all finish together."""
+    devices = len(layout.devices)
+    even_share = -(-waiting // (layout.workers * devices))
+    return devices * min(max(even_share, layout.width), layout.queue_length)
+
+
+def _put_back(waiting: Ints, untaken: list[Ints]) -> Ints:
+    return np.concatenate([*untaken, waiting]) if any(map(len, untaken)) else waiting

@@ -1,0 +1,57 @@
+"""What goes into a `Runner` and what comes out, with a row for each run."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxmajor._manifolds.points import streams_at
+from jaxmajor._types import Columns, Floats, Ints
+
+
+class Starts(NamedTuple):
+    number: Ints
+    """What the caller knows the run by."""
+    case: Ints
+    ordinal: Ints
+    """A row of `given`, or beyond those the number of a random start."""
+    given: Floats
+    key: int = 0
+    steps: Any = 0
+    """Steps already taken, for runs that are being continued."""
+    threshold: Any = 0.0
+    """The v at which each run pauses. This and `steps` may be one number for all."""
+
+    @classmethod
+    def numbered(cls, numbers: Ints, cases: int, given: Floats, key: int = 0) -> Self:
+        """Run n is start n // cases of case n % cases."""
+        ordinal, case = np.divmod(numbers, cases)
+        return cls(numbers, case, ordinal, given, key)
+
+    @classmethod
+    def at(cls, x: Floats, case: Ints) -> Self:
+        return cls(np.arange(len(x)), case, np.arange(len(x)), x)
+
+    def streams(self, rows: Ints) -> Any:
+        """The seeds of random starts, which depend on the key, the case and the ordinal alone."""
+        case, ordinal = (column[rows].astype(np.uint64) for column in (self.case, self.ordinal))
+        return streams_at(self.key, case << 32 | ordinal)
+
+
+@dataclasses.dataclass(eq=False)
+class RunBatch(Columns):
+    """Some runs, with values to minimise."""
+
+    number: Ints
+    case: Ints
+    status: Ints
+    steps: Ints
+    value: Floats
+    stationarity: Floats
+    x: Floats
+    latest: Floats
+    """The value and stationarity after the last step, which need not have been the best."""
+
+    def restarts(self, x: Floats) -> Starts:
+        """The same runs, to go on from x."""
+        return Starts(self.number, self.case, np.arange(len(x)), x, steps=self.steps)

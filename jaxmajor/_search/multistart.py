@@ -1,0 +1,169 @@
+"""The course of a search: rounds of starts, finished a portion at a time."""
+
+import math
+
+import numpy as np
+
+from jaxmajor._manifolds.points import probes, projected_starts, typical_lengths
+from jaxmajor._messages import option
+from jaxmajor._runtime import RunBatch, Runner, Starts, Status
+from jaxmajor._search.choosing import choose_solver
+from jaxmajor._search.finishing import Finisher, Stage, stages_for
+from jaxmajor._search.grouping import fingerprinter
+from jaxmajor._search.judging import JudgedRuns
+from jaxmajor._search.mixed import finish_in_float64
+from jaxmajor._search.nudging import finish
+from jaxmajor._search.options import MAX_STARTS, Options
+from jaxmajor._search.progress import Progress
+from jaxmajor._search.run_log import Entries, Groups, RunLog
+from jaxmajor._search.stopping import Stopping
+from jaxmajor._search.task import Task
+from jaxmajor._types import Floats
+
+AUTO_STARTS = tuple(200 * 2**doublings for doublings in range(8))
+_AUTO_HITS, _AUTO_UNSEEN = 10, 0.01
+_MAX_RUNS_WITH_HISTORY = 10_000
+_PORTION_ENTRIES = 2**20
+"""The matrices of a portion are all kept until its runs are finished."""
+
+
+class MultiStart:
+    """One search. Whenever it stops, `log` holds all that has finished.
+
+    Attributes:
+        trail: Every step of every run, if the history is wanted.
+        enough_starts: False if `starts="auto"` would go on.
+    """
+
+    def __init__(self, task: Task, options: Options) -> None:
+        self.task, self.options = task, options
+        self._given, self._rounds = _given_starts(task, options), _rounds(task, options)
+        wanted = task.default_solver if options.solver is None else options.solver
+        solver, self.solver_name = choose_solver(wanted, task.kernels)
+        self.trail: list[RunBatch] | None = [] if options.history else None
+        self.enough_starts = not isinstance(options.starts, str)
+        lengths = typical_lengths(task.manifold)
+
+        def finisher(precision: str, stages: list[Stage], stopping: Stopping) -> Finisher:
+            runner = Runner(
+                task.minimization,
+                solver,
+                random_starts=task.random_starts or task.manifold,
+                precision=precision,
+                devices=options.devices,
+                plain=options.plain,
+                stepwise=options.history,
+            )
+            return Finisher(runner, stages, stopping, options.max_optima, lengths)
+
+        self.stopping = Stopping.of(
+            options.rtol, options.atol, options.max_steps, options.precision
+        )
+        stages = stages_for(solver, self.stopping, rescue=options.solver is None)
+        magnified = self.stopping.magnified(task.magnification).for_length(lengths.min())
+        self._beginner = self._finisher = finisher(options.precision, stages, magnified)
+        if options.dtype == "mixed":
+            rough = self.stopping.rough(stages[0].last_step)
+            self._beginner = finisher("float32", [Stage(solver, rough.max_steps)], rough)
+        self.runner = self._finisher.runner
+        self._fingerprint = fingerprinter(task.manifold, task.symmetry, lengths)
+        self.log = RunLog(task, self._fingerprint, options.max_optima)
+        self._paused: list[JudgedRuns] = []
+        """The runs of the current portion that have reached their first pause."""
+
+    def run(self) -> Groups:
+        points, cases = probes(self.task.manifold), self.log.cases
+        for runner in {self._beginner.runner, self.runner}:
+            runner.calibrate(points, otherwise=self._given)
+        self.log.scales = self.runner.scales
+        size = max(_PORTION_ENTRIES // math.prod(self.task.manifold.shape), 8 * self.runner.lanes)
+        progress = Progress(self.options.progress, self._summary)
+        try:
+            for starts in self._rounds:
+                first, stop = len(self.log.entries), starts * cases
+                self.log.reserve(stop - first)
+                progress.expect(stop - first)
+                for number in range(first, stop, size):
+                    numbers = np.arange(number, min(number + size, stop))
+                    portion = Starts.numbered(numbers, cases, self._given, self.options.key)
+                    self._run_portion(portion, progress)
+                groups = self.log.group(self.log.finished())
+                self.enough_starts = self.enough_starts or self._has_seen_enough(groups, starts)
+                if self.enough_starts:
+                    break
+        finally:
+            progress.close()
+        return groups
+
+    def so_far(self) -> Groups | None:
+        """After an interruption, the runs that need no more steps, if every case has one."""
+        if self._paused:
+            runs = JudgedRuns.concatenate(self._paused)
+            runs = runs[~np.isin(runs.number, self.log.finished())]
+            self.log.record(self._beginner.judged_only(runs))
+        finished, cases = self.log.finished(), self.log.cases
+        return self.log.group(finished) if len(np.unique(finished % cases)) == cases else None
+
+    def _run_portion(self, starts: Starts, progress: Progress) -> None:
+        uncounted = len(starts.number)
+        for runs in self._beginner.begin(starts, self.trail):
+            self._paused.append(runs)
+            # The last one waits, so that the bar is not full while runs are being finished.
+            counted = min(int(np.sum(runs.status != Status.OUT_OF_STEPS)), uncounted - 1)
+            uncounted -= counted
+            progress.advance(counted)
+        runs = JudgedRuns.concatenate(self._paused)
+        runs = runs[np.argsort(runs.number)]
+        if self._beginner is self._finisher:
+            runs = finish(self._finisher, runs, self.trail)
+        else:
+            runs = finish_in_float64(self._finisher, runs, self._fingerprint, self.trail)
+        self.log.record(runs)
+        self._paused = []
+        progress.advance(uncounted)
+
+    def _has_seen_enough(self, groups: Groups, starts: int) -> bool:
+        counts, cases = np.bincount(groups.labels), self.log.cases
+        converged = self.log.entries.status[groups.runs] == Status.CONVERGED
+        lone = groups.runs[converged & (counts[groups.labels] == 1)]
+        # The added one stops a short run without singletons from passing for certainty.
+        unseen = (np.bincount(lone % cases, minlength=cases) + 1) / starts
+        best = np.searchsorted(groups.representatives % cases, np.arange(cases))
+        hits = counts[groups.representative_labels[best]]
+        return bool(hits.min() >= _AUTO_HITS and unseen.max() <= _AUTO_UNSEEN)
+
+    def _summary(self) -> str:
+        finished, facts = self.log.finished(), []
+        entries = self.log.entries[finished]
+        tables: list[Entries | JudgedRuns] = [entries, *self._paused]
+        values = np.hstack([t.value[t.status != Status.COLLAPSED] for t in tables])
+        if self.log.cases == 1 and np.isfinite(values).any():
+            facts.append(f"best {np.nanmin(values) * self.task.sign:.7g}")
+        if len(finished):
+            labels = self.log.group(finished).labels[entries.status == Status.CONVERGED]
+            facts.append(f"optima {np.count_nonzero(np.bincount(labels)):,}")
+        return ", ".join(facts)
+
+
+def _given_starts(task: Task, options: Options) -> Floats:
+    if isinstance(options.starts, np.ndarray):
+        return projected_starts(task.manifold, options.starts)
+    return np.empty((0, *task.manifold.shape)) if task.good_starts is None else task.good_starts
+
+
+def _rounds(task: Task, options: Options) -> tuple[int, ...]:
+    """The number of starts for each case by the end of each round."""
+    starts, cases = options.starts, task.cases
+    most = (_MAX_RUNS_WITH_HISTORY if options.history else MAX_STARTS) // cases
+    if isinstance(starts, str):
+        rounds = tuple(n for n in AUTO_STARTS if n <= most) or AUTO_STARTS[:1]
+    else:
+        rounds = (starts if isinstance(starts, int) else len(starts),)
+    if rounds[-1] > most:
+        raise ValueError(
+            f"{option('starts', f'{rounds[-1]:,}')} is beyond the limit of {most:,}"
+            + " with history=True" * options.history
+            + f" for each of {cases:,} matrices" * (cases > 1)
+            + "; use fewer"
+        )
+    return rounds

@@ -1,0 +1,125 @@
+"""From the log of a whole search to the outcome of each case."""
+
+import functools
+import itertools
+from typing import cast
+
+import numpy as np
+
+from jaxmajor._runtime import RunBatch, Runner, Status
+from jaxmajor._search.curvature import Kind
+from jaxmajor._search.multistart import MultiStart
+from jaxmajor._search.outcome import SearchOutcome
+from jaxmajor._search.results import History, KindName, Runs, Settings
+from jaxmajor._search.run_log import Entries, Groups
+from jaxmajor._types import Floats, Ints
+
+_KIND_NAMES = [cast(KindName, kind.name.lower()) for kind in Kind]
+
+
+def summarize(search: MultiStart, groups: Groups) -> list[SearchOutcome]:
+    """The arithmetic is done for all cases at once, since there may be thousands."""
+    cases, sign = search.log.cases, search.task.sign
+    order = np.argsort(groups.runs % cases, kind="stable")
+    runs, labels = groups.runs[order], groups.labels[order]
+    case, rows = runs % cases, search.log.entries[runs]
+    converged = rows.status == Status.CONVERGED
+    first_labels = np.minimum.reduceat(labels, np.searchsorted(case, np.arange(cases)))
+    value, optimum = sign * rows.value, np.where(converged, labels - first_labels[case], -1)
+    counts = np.bincount(labels[converged], minlength=labels.max() + 1)
+    errors = np.zeros(len(counts))
+    np.fmax.at(errors, labels, rows.value_error)
+    case_of_label = np.searchsorted(first_labels, np.arange(len(counts)), side="right") - 1
+    distinct, lone = (
+        np.bincount(case_of_label[chosen], minlength=cases).tolist()
+        for chosen in (counts > 0, counts == 1)
+    )
+    best = search.log.entries[groups.representatives]
+    best_counts = counts[groups.representative_labels].tolist()
+    gaps = 2 * errors[groups.representative_labels]
+    settings, trail = _settings(search), search.trail and RunBatch.concatenate(search.trail)
+    values_at = functools.partial(_values_at, search.runner, sign)
+
+    def outcome(i: int, own: slice, own_groups: slice) -> SearchOutcome:
+        # Groups of failed runs have no count, and come last.
+        first, stop = own_groups.start, own_groups.stop
+        listed = [j for j in range(first, stop) if best_counts[j]]
+        values = _level_ties(best.value[listed], gaps[listed])
+        to_beat = values[0] - gaps[first] - 1e-9 * abs(values[0]) if listed else None
+        better = _better_failure(best, range(first + len(listed), stop), to_beat)
+        return SearchOutcome(
+            x=groups.x[better + listed],
+            values=sign * np.hstack([best.value[better], values]),
+            counts=[best_counts[j] for j in listed],
+            kinds=[_KIND_NAMES[best.kind[j]] for j in listed],
+            runs=Runs(
+                value=value[own],
+                steps=rows.steps[own],
+                stationarity=rows.stationarity[own],
+                status=rows.status[own],
+                optimum=optimum[own],
+            ),
+            optima_found=distinct[i],
+            unseen=lone[i] / (own.stop - own.start) if listed else 1.0,
+            history=_history(trail, runs[own], sign) if trail else None,
+            settings=settings,
+            value_gap=float(gaps[(better + listed)[0]]),
+            scale=float(search.runner.scales[i]),
+            values_at=values_at,
+        )
+
+    slices = (_slices(each, cases) for each in (case, groups.representatives % cases))
+    return list(map(outcome, range(cases), *slices))
+
+
+def _better_failure(best: Entries, failed: range, to_beat: float | None) -> list[int]:
+    """The run to return although it did not converge, in a list that may be empty."""
+    usable = [
+        j for j in failed if best.status[j] != Status.COLLAPSED and np.isfinite(best.value[j])
+    ]
+    lowest = sorted(usable, key=best.value.__getitem__)[:1]
+    if to_beat is None:
+        return lowest or [failed.start]
+    return [j for j in lowest if best.value[j] < to_beat]
+
+
+def _slices(sorted_cases: Ints, cases: int) -> list[slice]:
+    bounds = np.searchsorted(sorted_cases, np.arange(cases + 1)).tolist()
+    return list(itertools.starmap(slice, itertools.pairwise(bounds)))
+
+
+def _settings(search: MultiStart) -> Settings:
+    options, stopping = search.options, search.stopping
+    return Settings(
+        maximize=search.task.maximize,
+        solver=search.solver_name,
+        seed=options.seed,
+        rtol=stopping.rtol,
+        atol=stopping.atol,
+        max_steps=stopping.max_steps,
+        dtype=options.dtype,
+        plain=options.plain,
+        _distance=stopping.distance,
+        _rescue=options.solver is None,
+    )
+
+
+def _history(trail: RunBatch, runs: Ints, sign: float) -> History:
+    """The rows of `runs`. Where a run was nudged, the later entry for that step stands."""
+    own = trail[np.isin(trail.number, runs)]
+    table = np.full((2, len(runs), own.steps.max() + 1), np.nan)
+    table[:, np.searchsorted(runs, own.number), own.steps] = own.latest.T
+    return History(value=sign * table[0], stationarity=table[1])
+
+
+def _level_ties(values: Floats, gaps: Floats) -> Floats:
+    """Tied optima are ordered by their matrices, not by rounding; their values should agree."""
+    if len(values) <= 1:
+        return values
+    lowest_to_come = np.minimum.accumulate(values[::-1])[::-1]
+    tied = values - lowest_to_come <= np.minimum(gaps, 1e-12 * np.abs(values).max())
+    return np.where(tied, lowest_to_come, values)
+
+
+def _values_at(runner: Runner, sign: float, x: Floats, case: Ints | None = None) -> Floats:
+    return sign * runner.evaluate(x, np.zeros(len(x), int) if case is None else case).value

@@ -1,0 +1,34 @@
+"""Every type that a call returns, or that a result holds. They pickle under these names."""
+
+from jaxmajor._inputs.loadings import Loadings
+from jaxmajor._problems.concordance.results import ConcordanceResult
+from jaxmajor._problems.dedicom import DedicomOptimum, DedicomResult
+from jaxmajor._problems.diagonalization.cpc import CommonComponentsOptimum, CommonComponentsResult
+from jaxmajor._problems.diagonalization.joint import DiagonalizationOptimum, DiagonalizationResult
+from jaxmajor._problems.matrix_result import MatrixOptimum, MatrixResult
+from jaxmajor._problems.quotients.common_structure import CommonStructureResult
+from jaxmajor._problems.quotients.discriminant import DiscriminantOptimum, DiscriminantResult
+from jaxmajor._problems.quotients.quotient_sum import QuotientOptimum, QuotientResult
+from jaxmajor._problems.quotients.reciprocal import ReciprocalOptimum, ReciprocalResult
+from jaxmajor._problems.quotients.sets import SetOptimum, SetResult
+from jaxmajor._problems.quotients.simultaneous import SimultaneousOptimum, SimultaneousResult
+from jaxmajor._problems.rotation.aligning import Alignment
+from jaxmajor._problems.rotation.errors import StandardErrors
+from jaxmajor._problems.rotation.many import RotationStack
+from jaxmajor._problems.rotation.results import RotationOptimum, RotationResult
+from jaxmajor._problems.solve import Solved
+from jaxmajor._runtime import Status
+from jaxmajor._search.results import History, Optimum, Result, Runs, Settings
+from jaxmajor._studies.comparing import Comparison
+from jaxmajor._studies.sweeping import Sweep
+from jaxmajor.datasets import Measurements
+
+__all__ = [
+    "Alignment", "CommonComponentsOptimum", "CommonComponentsResult", "CommonStructureResult",
+    "Comparison", "ConcordanceResult", "DedicomOptimum", "DedicomResult", "DiagonalizationOptimum",
+    "DiagonalizationResult", "DiscriminantOptimum", "DiscriminantResult", "History", "Loadings",
+    "MatrixOptimum", "MatrixResult", "Measurements", "Optimum", "QuotientOptimum", "QuotientResult",
+    "ReciprocalOptimum", "ReciprocalResult", "Result", "RotationOptimum", "RotationResult",
+    "RotationStack", "Runs", "SetOptimum", "SetResult", "Settings", "SimultaneousOptimum",
+    "SimultaneousResult", "Solved", "StandardErrors", "Status", "Sweep",
+]  # fmt: skip
