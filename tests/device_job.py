@@ -35,6 +35,31 @@ def geomin(L):
     return jm.criteria.geomin(L)
 
 
+class Shell(jm.Sphere):
+    def project(self, M):
+        return 2 * super().project(M)
+
+    def tangent(self, x, G):
+        return super().tangent(x / 2, G)
+
+
+def on_products(devices=None):
+    """An accelerator draws the starts of the first itself, and is handed those of the second."""
+
+    def objective(x):
+        return (x[0][0, 0] - x[1]) ** 2 + x[0][0, 1] - (x[2] ** 4).sum()
+
+    return [
+        jm.minimize(
+            objective,
+            jm.Product(jm.SpecialOrthogonal(2), jm.Euclidean(), sphere),
+            devices=devices,
+            symmetry="none",
+        )
+        for sphere in (jm.Sphere(2), Shell(2))
+    ]
+
+
 def main(output, *job):
     compiling._EFFORTS.update(dict.fromkeys(compiling._EFFORTS, compiling._EFFORTS["least"]))
     jax.config.update("jax_platforms", "cpu")
@@ -43,7 +68,7 @@ def main(output, *job):
         join_job(*job)
     box, devices = jm.datasets.box26(), jax.devices() if job else None
     fits = [jm.rotate(box, geomin, oblique=True, starts=n, devices=devices) for n in (1, 2, 1001)]
-    Path(output).write_bytes(pickle.dumps(fits))
+    Path(output).write_bytes(pickle.dumps((fits, on_products(devices))))
 
 
 if __name__ == "__main__":

@@ -148,6 +148,7 @@ def test_a_criterion_from_a_file(run):
         ("raise SystemExit(0)\n", "mine.py: line 1: SystemExit: 0"),
         ("def f(L):\n    return K\n", "mine.py: line 2: NameError: name 'K' is not defined"),
         ("def f(L):\n    raise ValueError('a\\nb')\n", "mine.py: line 2: a b"),
+        ("def f(L):\n    raise ValueError('my header=True')\n", "line 2: my header=True"),
         ("import numpy\ndef f(L):\n    return numpy.log(L)\n", "line 3: the criterion hands its"),
         ("def f(L):\n    return L\n", "must return a scalar"),
         ("def ff(L): ...\n", "mine.py: unknown function 'f'; did you mean 'ff'?"),

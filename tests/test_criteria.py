@@ -1,5 +1,6 @@
 """Each criterion against its definition, written as plain sums."""
 
+import inspect
 import itertools
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmajor as jm
+from jaxmajor._built_in_criteria import BUILT_IN
 
 n, m = 6, 3
 L = np.random.default_rng(0).normal(size=(n, m)) / 2
@@ -70,3 +72,9 @@ def test_every_criterion_matches_its_definition():
     with jax.enable_x64(True):
         values = {name: float(value) for name, value in jax.jit(evaluate)(L).items()}
     assert values == pytest.approx({name: v for name, (_, v) in DEFINITIONS.items()}, rel=1e-12)
+
+
+def test_every_criterion_is_declared_with_a_check_for_each_parameter():
+    assert sorted(BUILT_IN) == jm.criteria.__all__
+    for entry in BUILT_IN.values():
+        assert list(inspect.signature(entry.function).parameters)[1:] == list(entry.checks)

@@ -9,6 +9,7 @@ from pathlib import Path
 import chex
 import numpy as np
 import pytest
+from device_job import on_products
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
@@ -75,7 +76,10 @@ def run_jobs(folder, *argument_lists):
     return [pickle.loads(output.read_bytes()) for output in outputs]
 
 
-def assert_as_on_one_device(fits):
+def assert_as_on_one_device(fits, products):
+    for fit, alone, value in zip(products, on_products(), (-2, -17), strict=True):
+        assert (fit.value, fit.optima_found) == (pytest.approx(value), 4)
+        assert (fit.runs.optimum == alone.runs.optimum).all()
     for fit in fits:
         alone = box_geomin(starts=len(fit.runs))
         assert (fit.runs.optimum == alone.runs.optimum).all()
@@ -84,9 +88,9 @@ def assert_as_on_one_device(fits):
 
 
 def test_three_devices_make_the_same_runs_as_one(tmp_path):
-    (fits,) = run_jobs(tmp_path, [])
+    ((fits, products),) = run_jobs(tmp_path, [])
     assert [len(fit.runs) for fit in fits] == [1, 2, 1001]
-    assert_as_on_one_device(fits)
+    assert_as_on_one_device(fits, products)
 
 
 def test_two_processes_return_the_same_result(tmp_path):
@@ -94,7 +98,7 @@ def test_two_processes_return_the_same_result(tmp_path):
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     first, second = run_jobs(tmp_path, [port, "0"], [port, "1"])
-    for ours, theirs in zip(first, second, strict=True):
+    for ours, theirs in zip(first[0], second[0], strict=True):
         chex.assert_trees_all_equal(vars(ours.runs), vars(theirs.runs))
         assert np.array_equal(ours.loadings, theirs.loadings)
-    assert_as_on_one_device(first)
+    assert_as_on_one_device(*first)

@@ -3,7 +3,6 @@
 import dataclasses
 import enum
 import inspect
-import pydoc
 import re
 import typing
 from pathlib import Path
@@ -81,7 +80,7 @@ def test_every_returned_type_is_in_results_and_documents_its_fields():
         assert cls.__module__ == "jaxmajor.results"
         lines = [line for line in describe_class(cls, set()) if line.startswith(f"{cls.__name__}.")]
         fields = {line.partition(".")[2] for line in lines if "(" not in line}
-        documented = re.findall(r"^ \|      (\w+): ", pydoc.plaintext.document(cls), re.MULTILINE)
+        documented = re.findall(r"^    (\w+): ", inspect.getdoc(cls), re.MULTILINE)
         assert set(documented) == fields, cls
 
 

@@ -1,5 +1,7 @@
 """BSV as published, Optax optimizers, and a user's own solver."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,8 @@ from scipy.linalg import polar
 
 import jaxmajor as jm
 from jaxmajor.solvers import BSV
+from jaxmajor.solvers._lbfgs import LBFGS
+from jaxmajor.solvers._newton import Newton
 
 CLUSTERS = np.kron(np.eye(2), np.ones((3, 1)))
 TURNED = CLUSTERS @ [[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]]
@@ -40,11 +44,12 @@ def test_alpha_zero_cycles_but_the_default_rule_converges():
     ("solver", "pull"),
     [
         (BSV(alpha=2), lambda T: 2 * T),
+        (BSV(alpha=-0.05), lambda T: -0.05 * T),
         (BSV(right=W), lambda T: T @ W),
         (BSV(left=W), lambda T: W @ T),
         (BSV(alpha=lambda T: 5 * T[0, 0]), lambda T: 5 * T[0, 0] * T),
     ],
-    ids=["alpha", "right", "left", "varying"],
+    ids=["alpha", "negative", "right", "left", "varying"],
 )
 def test_each_form_takes_the_published_steps(solver, pull):
     T = np.eye(2)
@@ -135,3 +140,42 @@ def test_a_step_of_the_wrong_shape_is_refused():
     solver.step = lambda problem, point, state: point.x
     with pytest.raises(TypeError, match=r"step must return \(x, state\)"):
         least_eigenvalue(solver)
+
+
+def test_a_negative_alpha_speeds_up_the_power_method():
+    # A step multiplies by 2 S + alpha I. The ratio of its two largest roots is 3/4, or here 1/2.
+    plain, shifted = (
+        jm.maximize(lambda x: x @ S @ x, jm.Sphere(4), solver=BSV(alpha=alpha), starts=8)
+        for alpha in (0, -4)
+    )
+    assert (plain.value, shifted.value) == pytest.approx((4, 4))
+    assert plain.runs.steps.sum() / shifted.runs.steps.sum() == pytest.approx(2.41, rel=0.1)
+
+
+@pytest.mark.parametrize(("name", "ours"), [("lbfgs", LBFGS), ("newton", Newton), ("bsv", BSV)])
+def test_our_solvers_need_no_more_than_the_protocol_that_users_get(name, ours):
+    members = (
+        "init",
+        "step",
+        "review",
+        "stalled_within",
+        "converged_within",
+        "monotone",
+        "scale_free",
+    )
+    copy = SimpleNamespace(**{m: getattr(ours(), m) for m in members if hasattr(ours(), m)})
+    own, built_in = (
+        jm.minimize(lambda x: 1e200 * (x @ S @ x), jm.Sphere(4), solver=solver, starts=8)
+        for solver in (copy, name)
+    )
+    assert own.runs.converged.all() and (own.runs.steps == built_in.runs.steps).all()
+
+
+def test_a_solvers_own_rule_is_checked_unless_it_claims_convergence():
+    solver = Descent(0.2)
+    solver.stalled_within = lambda count, tolerance: count > 3
+    with pytest.warns(jm.ConvergenceWarning, match="8 stalled"):
+        least_eigenvalue(solver)
+    solver.converged_within = solver.stalled_within
+    fit = least_eigenvalue(solver, rtol=0)
+    assert fit.runs.converged.all() and (fit.runs.steps == 3).all()

@@ -36,6 +36,7 @@ class Product(Manifold):
     """
 
     __module__ = "jaxmajor"
+    manifolds: tuple[Manifold, ...]
 
     def __init__(self, *manifolds: Manifold) -> None:
         if not manifolds or not all(isinstance(part, Manifold) for part in manifolds):

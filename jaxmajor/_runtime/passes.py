@@ -77,7 +77,9 @@ class Run(NamedTuple):
 
 def has_own_rule(solver: Any) -> bool:
     """Whether the solver itself can tell when it is near, whatever the gradient."""
-    return any(callable(getattr(solver, name, None)) for name in ("has_stalled", "has_converged"))
+    return any(
+        callable(getattr(solver, name, None)) for name in ("stalled_within", "converged_within")
+    )
 
 
 def begin(solver: Any, problem: Minimization, x: Array, threshold: Any = 0, steps: Any = 0) -> Run:
@@ -118,8 +120,8 @@ def advance(solver: Any, problem: Minimization, limits: Limits, run: Run) -> Run
         Status.NOT_FINITE: moved & ~jnp.isfinite(trial.value + v),
         Status.COLLAPSED: moved & collapsed,
         Status.CONVERGED: moved & small,
-        OWN_RULE: by_own_rule("has_converged"),
-        Status.STALLED: by_own_rule("has_stalled"),
+        OWN_RULE: by_own_rule("converged_within"),
+        Status.STALLED: by_own_rule("stalled_within"),
         Status.OUT_OF_STEPS: steps >= limits.max_steps,
     }
     status = jnp.int32(RUNNING)

@@ -5,6 +5,7 @@ Our own are pytrees of arrays already. Whatever a user wrote is replaced by its 
 
 import dataclasses
 from collections.abc import Callable
+from numbers import Number
 from typing import Any
 
 import jax
@@ -69,17 +70,15 @@ class _TracedSolver:
     init: Callable[..., PyTree]
     step: Callable[..., PyTree]
     review: Callable[..., PyTree] | None
-    has_stalled: Callable[..., Array] | None
-    has_converged: Callable[..., Array] | None
+    stalled_within: Callable[..., Array] | None
+    converged_within: Callable[..., Array] | None
     monotone: bool = static()
     scale_free: bool = static()
 
 
 def prepare_solver(solver: Any, problem: Minimization, manifold: Manifold, *, plain: bool) -> Any:
     """`problem` is prepared, and of one case. The solver sees the original `manifold` in it."""
-    numbers = all(
-        isinstance(leaf, float | np.ndarray | np.number) for leaf in jax.tree.leaves(solver)
-    )
+    numbers = all(isinstance(leaf, Number | np.ndarray | Array) for leaf in jax.tree.leaves(solver))
     if numbers and type(solver).__module__.startswith("jaxmajor."):
         return prepare(solver)
 
@@ -110,8 +109,8 @@ def prepare_solver(solver: Any, problem: Minimization, manifold: Manifold, *, pl
             init=traced("init", init, problem, x),
             step=traced("step", step, problem, point, state),
             review=traced("review", review, problem, point, point, state),
-            has_stalled=traced("has_stalled", None, state, number),
-            has_converged=traced("has_converged", None, state, number),
+            stalled_within=traced("stalled_within", None, state, number),
+            converged_within=traced("converged_within", None, state, number),
             monotone=getattr(solver, "monotone", False) is True,
             scale_free=getattr(solver, "scale_free", False) is True,
         )

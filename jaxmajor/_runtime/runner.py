@@ -65,7 +65,7 @@ class Runner:
             self._survey = _survey_objective(None, first_case(self._problem))
         self.narrowed = self._survey.narrowed
         self.lanes = self._loop(solver)[1].layout.lanes
-        self.hessians = self._hessians()
+        self.hessians = self._hessians()  # Now, so that they compile beside the loop.
 
     def calibrate(self, probes: Floats, otherwise: Floats) -> None:
         """Measure `scales` at the probes, or if no value there is finite, at the other points."""

@@ -31,7 +31,7 @@ def stages_for(solver: Solver, stopping: Stopping, *, rescue: bool) -> list[Stag
     """A run that is unfinished at the end of one stage goes on in the next."""
     last = stopping.patience if rescue else stopping.max_steps
     stages = [Stage(solver, last)]
-    if stopping.distance and hasattr(solver, "has_converged") and last > _STEPS_BEFORE_DOUBT:
+    if stopping.distance and hasattr(solver, "converged_within") and last > _STEPS_BEFORE_DOUBT:
         stages.insert(0, Stage(solver, _STEPS_BEFORE_DOUBT))
     return [*stages, Stage(Newton(), stopping.max_steps)] if rescue else stages
 

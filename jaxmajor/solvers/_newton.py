@@ -81,7 +81,7 @@ class Newton:
         )
         return accept, state._replace(radius=radius)
 
-    def has_stalled(self, state: _State, tolerance: Array) -> Array:
+    def stalled_within(self, state: _State, tolerance: Array) -> Array:
         stuck = state.radius < 100 * jnp.finfo(state.radius.dtype).eps
         return stuck | (state.shrinking & (state.step.distance <= tolerance))
 

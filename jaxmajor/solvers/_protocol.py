@@ -49,10 +49,10 @@ class Solver(Protocol):
 
     `review(problem, point, trial, state) -> (accept, state)`
         Decides whether to move to the evaluated proposal.
-    `has_stalled(state, tolerance) -> bool`
+    `stalled_within(state, tolerance) -> bool`
         Whether its steps would move x by less than `tolerance` in all. The run then pauses for
         the driver's verdict, which it otherwise does at a small gradient.
-    `has_converged(state, tolerance) -> bool`
+    `converged_within(state, tolerance) -> bool`
         The same, but the driver takes the solver's word for it.
     `monotone = True`
         No step that it takes is uphill, so the driver need not keep the best point apart.

@@ -135,5 +135,5 @@ class UntilSmallGain:
         gain = point.value - trial.value
         return jnp.asarray(True), gain <= self.min_gain * (self.shift - trial.value)
 
-    def has_converged(self, small: Array, tolerance: Array) -> Array:
+    def converged_within(self, small: Array, tolerance: Array) -> Array:
         return small

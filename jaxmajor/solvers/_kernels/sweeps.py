@@ -33,7 +33,7 @@ class Sweeping:
         T = self.swept(_without_drift(point.x))
         return T, _Turns(state.coming, norm(T - point.x))
 
-    def has_converged(self, state: _Turns, tolerance: Array) -> Array:
+    def converged_within(self, state: _Turns, tolerance: Array) -> Array:
         """It sums all turns to come, as if they went on shrinking at the present rate."""
         return state.coming / jnp.fmax(1 - state.coming / state.last, 1e-4) < tolerance
 
