@@ -2,11 +2,14 @@
 
 import re
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import pytest
 from factor_analyzer import factor_analyzer
 from matplotlib import pyplot
+
+from jaxmajor._built_in_criteria import BUILT_IN
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,13 +23,14 @@ def examples(page):
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
+    namespace = {"__name__": __name__}
     # An example may patch factor_analyzer. This puts it back afterwards.
     monkeypatch.setattr(factor_analyzer, "check_array", factor_analyzer.check_array)
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), namespace)
+    with mock.patch.dict(BUILT_IN):  # Another adds a criterion.
+        for example in examples(page):
+            exec(compile(example, page.name, "exec"), namespace)
     pyplot.close("all")
-    assert namespace.keys() > {"__builtins__"}
+    assert namespace.keys() > {"__builtins__", "__name__"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

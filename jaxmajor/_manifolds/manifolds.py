@@ -85,8 +85,11 @@ BUILT_IN: dict[type, StackFormulas] = {}
 _M = TypeVar("_M", bound=type[Manifold])
 
 
-def _built_in(nearest: Callable[..., Any], from_normals: Callable[..., Any]) -> Callable[[_M], _M]:
-    """Declare that type and shape say all about a manifold, so that it need not be traced."""
+def built_in(nearest: Callable[..., Any], from_normals: Callable[..., Any]) -> Callable[[_M], _M]:
+    """Declare a manifold as ours: it is compiled into programs as it is, and never traced.
+
+    Its attributes must be hashable, and say all about it. The arguments are `StackFormulas`.
+    """
 
     def equal(self: Manifold, other: object) -> bool:
         known = type(self) in BUILT_IN and type(self) is type(other)
@@ -109,7 +112,7 @@ def checked_shape(*sizes: int) -> tuple[int, ...]:
     return sizes
 
 
-@_built_in(linalg.polar, linalg.orthonormal_basis)
+@built_in(linalg.polar, linalg.orthonormal_basis)
 class Stiefel(Manifold):
     """p by k matrices with orthonormal columns: X'X = I."""
 
@@ -144,7 +147,7 @@ class Stiefel(Manifold):
         return self.project(linalg.orthonormal_basis(jax.random.normal(key, self.shape)))
 
 
-@_built_in(linalg.polar, linalg.orthonormal_basis)
+@built_in(linalg.polar, linalg.orthonormal_basis)
 class Orthogonal(Stiefel):
     """k by k orthogonal matrices, of either determinant sign."""
 
@@ -155,7 +158,7 @@ class Orthogonal(Stiefel):
         return f"{type(self).__name__}({self.shape[0]})"
 
 
-@_built_in(linalg.nearest_rotation, linalg.nearest_rotation)
+@built_in(linalg.nearest_rotation, linalg.nearest_rotation)
 class SpecialOrthogonal(Orthogonal):
     """k by k rotations: orthogonal matrices whose determinant is +1."""
 
@@ -167,7 +170,7 @@ class SpecialOrthogonal(Orthogonal):
         return Manifold.sample(self, key)
 
 
-@_built_in(linalg.polar, linalg.orthonormal_basis)
+@built_in(linalg.polar, linalg.orthonormal_basis)
 class Grassmann(Stiefel):
     """The k-dimensional subspaces of p dimensions, each given by a p by k orthonormal basis.
 
@@ -190,7 +193,7 @@ class UnitColumns(Manifold):
 _unit_columns_of_each = functools.partial(linalg.unit_columns, axis=1)
 
 
-@_built_in(_unit_columns_of_each, _unit_columns_of_each)
+@built_in(_unit_columns_of_each, _unit_columns_of_each)
 class Oblique(UnitColumns):
     """p by k matrices whose columns have length one."""
 
@@ -198,7 +201,7 @@ class Oblique(UnitColumns):
         super().__init__(checked_shape(as_integer("p", p, 1), as_integer("k", k, 1)))
 
 
-@_built_in(_unit_columns_of_each, _unit_columns_of_each)
+@built_in(_unit_columns_of_each, _unit_columns_of_each)
 class Sphere(UnitColumns):
     """Vectors of shape (n,) and length one."""
 
@@ -206,7 +209,7 @@ class Sphere(UnitColumns):
         super().__init__((as_integer("n", n, 1, MAX_ENTRIES),))
 
 
-@_built_in(lambda stack: stack, lambda stack: stack)
+@built_in(lambda stack: stack, lambda stack: stack)
 class Euclidean(Manifold):
     """Arrays of any shape, with no constraint. Random starts are standard normal."""
 
@@ -222,5 +225,5 @@ class Euclidean(Manifold):
 
 def longest_move(manifold: Manifold, x: Array) -> Any:
     """The longest that `retract_nearby` takes. Where x is unbounded, steps can grow with it."""
-    bounded = type(manifold) in BUILT_IN and not isinstance(manifold, Euclidean)
+    bounded = type(manifold) in BUILT_IN and isinstance(manifold, Stiefel | UnitColumns)
     return 1.0 if bounded else jnp.maximum(1, jnp.abs(x).max())
