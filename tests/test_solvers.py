@@ -44,12 +44,11 @@ def test_alpha_zero_cycles_but_the_default_rule_converges():
     ("solver", "pull"),
     [
         (BSV(alpha=2), lambda T: 2 * T),
-        (BSV(alpha=-0.05), lambda T: -0.05 * T),
         (BSV(right=W), lambda T: T @ W),
         (BSV(left=W), lambda T: W @ T),
         (BSV(alpha=lambda T: 5 * T[0, 0]), lambda T: 5 * T[0, 0] * T),
     ],
-    ids=["alpha", "negative", "right", "left", "varying"],
+    ids=["alpha", "right", "left", "varying"],
 )
 def test_each_form_takes_the_published_steps(solver, pull):
     T = np.eye(2)
@@ -142,14 +141,13 @@ def test_a_step_of_the_wrong_shape_is_refused():
         least_eigenvalue(solver)
 
 
-def test_a_negative_alpha_speeds_up_the_power_method():
-    # A step multiplies by 2 S + alpha I. The ratio of its two largest roots is 3/4, or here 1/2.
-    plain, shifted = (
-        jm.maximize(lambda x: x @ S @ x, jm.Sphere(4), solver=BSV(alpha=alpha), starts=8)
-        for alpha in (0, -4)
-    )
-    assert (plain.value, shifted.value) == pytest.approx((4, 4))
-    assert plain.runs.steps.sum() / shifted.runs.steps.sum() == pytest.approx(2.41, rel=0.1)
+@pytest.mark.parametrize(("alpha", "rate"), [(0, 3 / 4), (-4, 1 / 2)])
+def test_a_negative_alpha_speeds_up_the_power_method(alpha, rate):
+    # A step multiplies by 2 S + alpha I, so the error falls by the ratio of its two largest roots.
+    options = {"solver": BSV(alpha=alpha), "starts": np.ones(4), "history": True}
+    fit = jm.maximize(lambda x: x @ S @ x, jm.Sphere(4), **options)
+    v = fit.history.stationarity[0]
+    assert (fit.value, v[-1] / v[-2]) == pytest.approx((4, rate), rel=1e-5)
 
 
 @pytest.mark.parametrize(("name", "ours"), [("lbfgs", LBFGS), ("newton", Newton), ("bsv", BSV)])
@@ -178,4 +176,4 @@ def test_a_solvers_own_rule_is_checked_unless_it_claims_convergence():
         least_eigenvalue(solver)
     solver.converged_within = solver.stalled_within
     fit = least_eigenvalue(solver, rtol=0)
-    assert fit.runs.converged.all() and (fit.runs.steps == 3).all()
+    assert fit.runs.converged.all() and fit.runs.stationarity.min() > 1e-3

@@ -109,6 +109,10 @@ def _by_rule(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list
     if name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape) - 1)
         return [lax.broadcast_in_dim(first, shape, axes)]
+    if name == "reshape" and params["dimensions"] is None and len(inputs) == 1:
+        return [lax.reshape(first, shape)]
+    if name == "slice" and params["strides"] is None:
+        return [lax.slice(first, (*params["start_indices"], 0), (*params["limit_indices"], lanes))]
     if name == "transpose":
         return [lax.transpose(first, (*params["permutation"], len(shape) - 1))]
     if (

@@ -13,16 +13,24 @@ from jaxmajor._types import PyTree
 
 
 def map_rows(function: Callable[..., PyTree], *stacks: Any) -> PyTree:
-    """`function` of the corresponding rows of the stacks, in float64."""
-    count, entries = len(stacks[0]), stacks[0][0].size
-    width = int(np.clip(2**14 // entries, 1, 32))
+    """`function` of the corresponding rows of the stacks, in float64.
+
+    It is staged, unless it is a `jax.tree_util.Partial`, which compiled code can take as it is.
+    """
+    count, entries = len(stacks[0]), sum(stack[0].size for stack in stacks)
+    width = int(np.clip(2**10 // entries, 1, 32))
     chunks = np.resize(np.arange(count), (-(-count // width), width))
     with compiling.own_settings("float64"):
         row = [jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype) for stack in stacks]
-        staged = stage(function, *row)
+        ready = isinstance(function, jax.tree_util.Partial)
+        staged = jax.tree.map(_as_array, function) if ready else stage(function, *row)
         program = _program(jax.local_devices()[0], staged, [s[chunks[0]] for s in stacks]).result()
         each = [program(staged, [stack[rows] for stack in stacks]) for rows in chunks]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *each)
+
+
+def _as_array(leaf: Any) -> Any:
+    return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
 
 
 @compiling.per_signature

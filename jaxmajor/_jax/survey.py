@@ -21,6 +21,8 @@ class Survey(NamedTuple):
     """The rounding unit of the narrowest type that they are cast down to, or 0."""
     factorises: bool
     """Whether LAPACK is called on them."""
+    operations: frozenset[str]
+    """The names of all that is done to them. A sort that carries other operands is an argsort."""
 
 
 def survey(function: Callable[[PyTree, PyTree], Any], varying: PyTree, shared: PyTree) -> Survey:
@@ -40,7 +42,13 @@ def survey(function: Callable[[PyTree, PyTree], Any], varying: PyTree, shared: P
         max(1, *(getattr(array, "size", 0) for array in arrays)),
         max((float(jnp.finfo(t).eps) for t in narrow), default=0),
         any(e.primitive.name in lapack.ROUTINES for e in equations),
+        frozenset(map(_name, equations)),
     )
+
+
+def _name(equation: JaxprEqn) -> str:
+    name = equation.primitive.name
+    return "argsort" if name == "sort" and len(equation.invars) > 1 else name
 
 
 def _depending_on(jaxpr: Jaxpr, sources: Any) -> Iterator[JaxprEqn]:

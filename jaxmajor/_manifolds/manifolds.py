@@ -223,6 +223,14 @@ class Euclidean(Manifold):
         return jnp.asarray(G)
 
 
+@built_in(lambda stack: stack, lambda stack: stack)
+class Constant(Euclidean):
+    """Numbers that ride along in a product, and that no gradient moves."""
+
+    def tangent(self, x: Array, G: Array) -> Array:
+        return jnp.zeros_like(G)
+
+
 def longest_move(manifold: Manifold, x: Array) -> Any:
     """The longest that `retract_nearby` takes. Where x is unbounded, steps can grow with it."""
     bounded = type(manifold) in BUILT_IN and isinstance(manifold, Stiefel | UnitColumns)

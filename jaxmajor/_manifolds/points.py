@@ -73,13 +73,13 @@ def can_draw_in_jax(manifold: Manifold) -> bool:
     return all(type(part) in BUILT_IN for part in single_parts(manifold))
 
 
-def probes(manifold: Manifold) -> Floats:
+def probes(manifold: Manifold, count: int = _PROBES) -> Floats:
     """A few random points, the same for every seed, at which to measure an objective."""
     if isinstance(manifold, Packed):
         # Equal parts must not be at equal points, where an objective may well be stationary.
         each = enumerate(manifold.parts)
-        return manifold.join([np.roll(probes(part), i, axis=0) for i, part in each])
-    streams = _spawn(np.zeros(1, np.uint64), _PROBES)[0]
+        return manifold.join([np.roll(probes(part, count), i, axis=0) for i, part in each])
+    streams = _spawn(np.zeros(1, np.uint64), count)[0]
     points = random_points(manifold, streams)
     if type(manifold) is Oblique and manifold.shape[1] <= manifold.shape[0]:
         # Uniform points are nearly singular, where an objective with an inverse is huge.

@@ -9,9 +9,9 @@ from jaxmajor._runtime.hessians import Hessians
 from jaxmajor._runtime.minimization import Guarded, Minimization
 from jaxmajor._runtime.passes import FRESH, OWN_RULE, Limits, Status, has_own_rule, run_to_pause
 from jaxmajor._runtime.preparing import prepare, prepare_solver
-from jaxmajor._runtime.runner import Runner
+from jaxmajor._runtime.runner import Runner, map_problem
 from jaxmajor._runtime.scale import calibrated
-from jaxmajor._runtime.tables import RunBatch, Starts
+from jaxmajor._runtime.tables import RunBatch, Starts, Trail
 from jaxmajor._runtime.user_function import UserFunction, checked_scalar
 
 __all__ = [
@@ -26,11 +26,13 @@ __all__ = [
     "Runner",
     "Starts",
     "Status",
+    "Trail",
     "UserFunction",
     "calibrated",
     "checked_scalar",
     "count_cases",
     "has_own_rule",
+    "map_problem",
     "prepare",
     "prepare_solver",
     "run_to_pause",

@@ -30,7 +30,9 @@ class Hessians:
         threads: How many may call at once.
     """
 
-    def __init__(self, problem: Minimization, survey: Survey, precision: str, device: Any) -> None:
+    def __init__(
+        self, problem: Minimization, survey: Survey, precision: str, device: Any, in_bulk: bool
+    ) -> None:
         self.dtype, self._size = np.dtype(precision), math.prod(problem.manifold.shape)
         self._problem, self._stacks = split_cases(problem)
         self._footprint, self._device = survey.footprint, device
@@ -40,7 +42,7 @@ class Hessians:
         self._most_directions = math.ceil(self._size / parts)
         self._programs: dict[tuple[int, bool, bool], tuple[compiling.Program, int]] = {}
         # It compiles in the background, beside the main loop.
-        self._program(self._most_directions if self._size <= ALWAYS_DENSE else 1, True, False)
+        self._program(self._most_directions if self._size <= ALWAYS_DENSE else 1, True, in_bulk)
 
     def differentiate(
         self, x: Any, case: Ints, directions: Any, *, exact: bool = True, in_bulk: bool = False

@@ -49,6 +49,9 @@ class Limits(NamedTuple):
     distance: Any
     """The tolerance for the solver's own rules."""
     max_steps: Any
+    abrupt: Any = None
+    """A run has stalled at a kink or a jump if a step is refused although it is shorter than
+    this times v / scale. None leaves the test out of the program."""
 
 
 class Best(NamedTuple):
@@ -116,12 +119,16 @@ def advance(solver: Any, problem: Minimization, limits: Limits, run: Run) -> Run
         return rule(state, limits.distance) if rule else False
 
     small = v <= jnp.maximum(run.threshold, limits.floor * norm(trial.gradient))
+    stalled = by_own_rule("stalled_within")
+    if limits.abrupt is not None:
+        short = norm(trial.x - point.x) * problem.scale < limits.abrupt * stationarity
+        stalled |= running & ~moved & short
     endings = {
         Status.NOT_FINITE: moved & ~jnp.isfinite(trial.value + v),
         Status.COLLAPSED: moved & collapsed,
         Status.CONVERGED: moved & small,
         OWN_RULE: by_own_rule("converged_within"),
-        Status.STALLED: by_own_rule("stalled_within"),
+        Status.STALLED: stalled,
         Status.OUT_OF_STEPS: steps >= limits.max_steps,
     }
     status = jnp.int32(RUNNING)

@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxmajor._jax import compiling
+from jaxmajor._jax.mapping import map_rows
 from jaxmajor._jax.survey import Survey, survey
 from jaxmajor._manifolds import Manifold
 from jaxmajor._runtime import layout
-from jaxmajor._runtime.cases import PerCase, count_cases, first_case, split_cases
+from jaxmajor._runtime.cases import PerCase, count_cases, first_case, split_cases, with_case
 from jaxmajor._runtime.dispatch import dispatch
 from jaxmajor._runtime.hessians import Hessians
 from jaxmajor._runtime.lanes import LoopConstants
@@ -21,7 +23,7 @@ from jaxmajor._runtime.passes import Limits
 from jaxmajor._runtime.preparing import prepare, prepare_solver
 from jaxmajor._runtime.programs import Loop
 from jaxmajor._runtime.scale import safe_unit, typical
-from jaxmajor._runtime.tables import RunBatch, Starts
+from jaxmajor._runtime.tables import RunBatch, Starts, Trail
 from jaxmajor._runtime.worker import Worker
 from jaxmajor._types import Floats, Ints
 from jaxmajor.solvers import Point
@@ -36,6 +38,7 @@ class Runner:
         scales: For each case, v at a typical random point.
         units: For each case, what the objective is divided by on the device.
         narrowed: The rounding unit of a narrower type that the objective computes in, or 0.
+        operations: Those of the watched operations that the objective uses.
         lanes: How many runs are in flight at a time.
     """
 
@@ -49,10 +52,14 @@ class Runner:
         devices: tuple[Any, ...],
         plain: bool,
         stepwise: bool,
+        watched: Collection[str] = (),
+        in_bulk: bool = False,
     ) -> None:
         """The programs for `solver` begin to compile. Any other solver's wait until needed.
 
-        With `stepwise`, runs in flight are reported too, after every step.
+        With `stepwise`, a trail is given every step, and not only the last. `Limits.abrupt` has
+        an effect only if the objective uses one of the `watched` operations. `in_bulk` says that
+        most runs will need a Hessian.
         """
         self.manifold, self.precision = problem.manifold, precision
         self._solver, self._random_starts = solver, random_starts
@@ -63,7 +70,8 @@ class Runner:
         with compiling.own_settings(precision):
             self._problem = prepare(problem, plain=plain)
             self._survey = _survey_objective(None, first_case(self._problem))
-        self.narrowed = self._survey.narrowed
+        self.narrowed, self._in_bulk = self._survey.narrowed, in_bulk
+        self.operations = self._survey.operations.intersection(watched)
         self.lanes = self._loop(solver)[1].layout.lanes
         self.hessians = self._hessians()  # Now, so that they compile beside the loop.
 
@@ -79,7 +87,9 @@ class Runner:
         self.scales = typical(found.stationarity.reshape(len(probes), -1).T)
         self.hessians = self._hessians()
 
-    def run(self, solver: Any, starts: Starts, limits: Limits) -> Iterator[RunBatch]:
+    def run(
+        self, solver: Any, starts: Starts, limits: Limits, trail: Trail = None
+    ) -> Iterator[RunBatch]:
         """Yield runs as they pause, in no fixed order. A batch may be empty."""
         prepared, loop = self._loop(solver)
         constants, stacks = self._constants(prepared, limits)
@@ -93,12 +103,20 @@ class Runner:
             batch.value *= unit
             batch.stationarity *= unit
             batch.latest *= unit[:, None]
-            yield batch
+            if trail is not None:
+                trail.append(dataclasses.replace(batch, x=np.empty((len(batch), 0))))
+            yield batch[batch.status >= 0] if self._stepwise else batch
+
+    def run_in_order(
+        self, solver: Any, starts: Starts, limits: Limits, trail: Trail = None
+    ) -> RunBatch:
+        """All the runs once they have paused, in the order of `starts`."""
+        batch = RunBatch.concatenate(self.run(solver, starts, limits, trail))
+        return batch[np.argsort(batch.number)[np.argsort(np.argsort(starts.number))]]
 
     def evaluate(self, x: Floats, case: Ints) -> RunBatch:
         """The value and stationarity at these points, in their order."""
-        batch = RunBatch.concatenate(self.run(self._solver, Starts.at(x, case), _STAND_STILL))
-        return batch[np.argsort(batch.number)]
+        return self.run_in_order(self._solver, Starts.at(x, case), _STAND_STILL)
 
     def _at_each(self, points: Floats) -> RunBatch:
         """At the first point for every case, then at the second, and so on."""
@@ -131,13 +149,29 @@ class Runner:
         return dataclasses.replace(self._problem, factor=factor, scale=scale)
 
     def _constants(self, solver: Any, limits: Limits) -> tuple[LoopConstants, tuple[Any, ...]]:
-        floor, distance = np.array([limits.floor, limits.distance], self.precision)
-        limits = Limits(floor, distance, np.int32(limits.max_steps))
+        numbers = [limits.floor, limits.distance, limits.abrupt or 0]
+        floor, distance, abrupt = np.array(numbers, self.precision)
+        limits = Limits(
+            floor, distance, np.int32(limits.max_steps), abrupt if self.operations else None
+        )
         return split_cases(LoopConstants(self._calibrated(), solver, limits))
 
     def _hessians(self) -> Hessians:
         device = layout.local_device(self._devices)
-        return Hessians(self._calibrated(), self._survey, self.precision, device)
+        return Hessians(self._calibrated(), self._survey, self.precision, device, self._in_bulk)
+
+
+def map_problem(
+    function: Callable[..., Any], problem: Minimization, x: Floats, case: Ints, *, plain: bool
+) -> Any:
+    """`function(the problem of one case, a row of x)` for each row. It must be module-level."""
+    with compiling.own_settings("float64"):
+        shared, stacks = split_cases(prepare(problem, plain=plain))
+    return map_rows(Partial(_at_case, Partial(function), shared), x, *(s[case] for s in stacks))
+
+
+def _at_case(function: Callable[..., Any], shared: Minimization, x: Any, *case: Any) -> Any:
+    return function(with_case(shared, case), x)
 
 
 @compiling.per_signature

@@ -1,7 +1,7 @@
 """What goes into a `Runner` and what comes out, with a row for each run."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -55,3 +55,7 @@ class RunBatch(Columns):
     def restarts(self, x: Floats) -> Starts:
         """The same runs, to go on from x."""
         return Starts(self.number, self.case, np.arange(len(x)), x, steps=self.steps)
+
+
+Trail: TypeAlias = list[RunBatch] | None
+"""A list that is given the steps taken, without their matrices, or None."""

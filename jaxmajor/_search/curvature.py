@@ -31,6 +31,8 @@ class Kind(enum.IntEnum):
     STRICT = 1
     FLAT = 2
     SADDLE = 3
+    KINK = 4
+    STALLED = 5
 
 
 @dataclasses.dataclass(eq=False)
@@ -90,7 +92,11 @@ def find(runner: Runner, x: Floats, case: Ints, near: Floats) -> Findings:
             kind=np.where(plain, Kind.STRICT, Kind.UNCHECKED),
             plain=plain,
         )
-        for i in np.flatnonzero(~plain & ~(findings.distance > near)):
+        abrupt = np.zeros(len(x), bool)
+        if runner.operations and not runner.narrowed:
+            abrupt = _gradient_jumps(hessians, x, case, ends, scale)
+            findings[abrupt] = no_findings(int(abrupt.sum()))
+        for i in np.flatnonzero(~plain & ~abrupt & ~(findings.distance > near)):
             own = _Extremes(*(field[i] for field in ends))
             if x.shape[1] <= LARGEST_DENSE:
                 findings[i] = _examined(runner, x[i], case[i], scale[i], own)
@@ -101,6 +107,21 @@ def find(runner: Runner, x: Floats, case: Ints, near: Floats) -> Findings:
     findings.curvature *= unit
     findings.value_error *= unit
     return findings
+
+
+def _gradient_jumps(
+    hessians: Hessians, x: Any, case: Ints, ends: _Extremes, scale: Floats
+) -> Bools:
+    """Exactly on a kink the gradient may be zero and the Hessian ordinary, but not just beside."""
+    eps = np.finfo(x.dtype).eps
+    direction = np.random.default_rng(0).normal(size=(1, x.shape[1])).astype(x.dtype)
+    offset = eps**0.7 * np.abs(x).max(axis=1, keepdims=True).clip(min=eps) * direction
+    beside = hessians.differentiate(
+        np.vstack([x + offset, x - offset]), np.tile(case, 2), direction
+    )
+    change = np.linalg.norm(np.subtract(*np.split(beside.tangent, 2)), axis=1)
+    smooth = 100 * np.linalg.norm(offset, axis=1) * (ends.largest + ends.size)
+    return np.asarray(change > smooth + eps**0.25 * scale)
 
 
 def _of_one_point(distance: Any, curvature: Any, value_error: Any, kind: Any) -> Findings:

@@ -4,17 +4,21 @@ import numpy as np
 
 from jaxmajor._messages import ConvergenceWarning, counted, option, warn
 from jaxmajor._runtime import Status
-from jaxmajor._search.options import Options
+from jaxmajor._search.multistart import MultiStart
 from jaxmajor._search.outcome import SearchOutcome
 from jaxmajor._search.results import describe_runs
-from jaxmajor._search.task import Task
+from jaxmajor._search.roughness import advice_on_stalling, culprits
 
 _ADVICE = {
     Status.STALLED: "no step improves it although its gradient is not zero; "
-    "smooth any kink or jump in the objective, and check any derivative written by hand",
+    "check that the objective has no jump, and any derivative written by hand",
     Status.COLLAPSED: "its factors collapsed; check `maximize` and `params`, or try fewer factors",
     Status.NOT_FINITE: "its value is not finite; guard any log, root or division",
 }
+_STAIRCASE = (
+    "the gradient is zero at every start, so no run moved. The objective changes only by jumps, "
+    "which come from {}; replace any count, threshold or rounding by something continuous"
+)
 _NAN_GRADIENT = (
     "its value is finite but its gradient is not. jnp.nansum and jnp.where hide a NaN from the "
     "value only, so replace it before any arithmetic, as in "
@@ -22,9 +26,7 @@ _NAN_GRADIENT = (
 )
 
 
-def warn_of_doubts(
-    task: Task, options: Options, outcomes: list[SearchOutcome], *, enough_starts: bool
-) -> None:
+def warn_of_doubts(search: MultiStart, outcomes: list[SearchOutcome]) -> None:
     runs = outcomes[0].runs
     if not any(np.isfinite(each.values).any() or each.runs.steps.any() for each in outcomes):
         raise ValueError(
@@ -32,20 +34,14 @@ def warn_of_doubts(
             "division outside its domain, or for NaN in its data"
         )
     for doubt in (_none_converged, _best_did_not_converge, _better_runs_are_unusable):
-        messages = {i: text for i, o in enumerate(outcomes) if (text := doubt(task, options, o))}
+        messages = {i: text for i, o in enumerate(outcomes) if (text := doubt(search, o))}
         if messages:
             first, matrices = min(messages), counted(len(messages), "matrix", "matrices")
             where = f" for {matrices}, first at index {first}" * (len(outcomes) > 1)
             warn(messages[first].replace("{where}", where), ConvergenceWarning)
     if any(outcome.kinds[:1] == ["saddle"] for outcome in outcomes):
         warn("the best point found is a saddle; add starts or steps", ConvergenceWarning)
-    if _is_a_staircase(outcomes[0]):
-        warn(
-            "the gradient is zero at every start, so no run moved; replace any count, "
-            "threshold or rounding in the objective by something smooth",
-            ConvergenceWarning,
-        )
-    if not enough_starts:
+    if not search.enough_starts:
         warn(
             f"{option('starts', repr('auto'))} stopped at its cap of {len(runs):,} with the best "
             "optimum rare or new ones still appearing; pass a larger count to search on",
@@ -53,61 +49,61 @@ def warn_of_doubts(
         )
 
 
-def _none_converged(task: Task, options: Options, outcome: SearchOutcome) -> str | None:
-    if outcome.counts:
+def _none_converged(search: MultiStart, outcome: SearchOutcome) -> str | None:
+    if outcome.runs.converged.any():
         return None
     return (
         f"no start converged{{where}} ({describe_runs(outcome.runs)}). "
-        f"The best run is returned: {_advice(task, options, outcome)}"
+        f"The best run is returned: {_advice(search, outcome)}"
     )
 
 
-def _best_did_not_converge(task: Task, options: Options, outcome: SearchOutcome) -> str | None:
-    if outcome.converged or not outcome.counts:
+def _best_did_not_converge(search: MultiStart, outcome: SearchOutcome) -> str | None:
+    runs, sign = outcome.runs, search.task.sign
+    if outcome.converged or not runs.converged.any():
         return None
+    optimum = sign * np.min(sign * runs.value[runs.converged])
     return (
         f"the best run did not converge{{where}}. It is returned, since its value of "
-        f"{outcome.values[0]:.7g} beats the best optimum's {outcome.values[1]:.7g}: "
-        + _advice(task, options, outcome)
+        f"{outcome.values[0]:.7g} beats the best optimum's {optimum:.7g}: "
+        + _advice(search, outcome)
     )
 
 
-def _better_runs_are_unusable(task: Task, options: Options, outcome: SearchOutcome) -> str | None:
-    runs, best = outcome.runs, task.sign * outcome.values[0]
+def _better_runs_are_unusable(search: MultiStart, outcome: SearchOutcome) -> str | None:
+    runs, best = outcome.runs, search.task.sign * outcome.values[0]
     if not outcome.counts or runs.converged.all():
         return None
-    better = ~runs.converged & (
-        task.sign * runs.value < best - outcome.value_gap - 1e-9 * abs(best)
+    better = (runs.optimum < 0) & (
+        search.task.sign * runs.value < best - outcome.value_gap - 1e-9 * abs(best)
     )
     if not better.any():
         return None
     collapsed = (runs.status[better] == Status.COLLAPSED).any()
     cause = "by collapsing their factors" if collapsed else "by becoming infinite"
-    weakness = f"; {task.weakness}" if task.weakness else ""
+    weakness = f"; {search.task.weakness}" if search.task.weakness else ""
     return (
         f"{counted(better.sum(), 'run')} beat the returned value{{where}}, but only {cause}. "
         f"The result is a local optimum, and the objective may have no global one{weakness}"
     )
 
 
-def _advice(task: Task, options: Options, outcome: SearchOutcome) -> str:
+def _advice(search: MultiStart, outcome: SearchOutcome) -> str:
     runs, value = outcome.runs, outcome.values[0]
     alike = (runs.value == value) | (np.isnan(runs.value) & np.isnan(value))
     status = Status(runs.status[alike & ~runs.converged][0])
     if status == Status.NOT_FINITE and np.isfinite(value):
         return _NAN_GRADIENT
-    if task.weakness or status != Status.OUT_OF_STEPS:
-        return task.weakness or _ADVICE[status]
-    more = (
-        f"raise {option('max_steps')} or {option('rtol')}, or smooth the objective if it has kinks"
-    )
-    if options.solver is None:
+    if (operations := search.runner.operations) and status == Status.STALLED:
+        if not runs.stationarity.any():
+            return _STAIRCASE.format(culprits(operations) or "its steps")
+        named = search.options.solver is not None
+        return search.task.weakness or advice_on_stalling(
+            operations, search.task.manifold.shape, named
+        )
+    if search.task.weakness or status != Status.OUT_OF_STEPS:
+        return search.task.weakness or _ADVICE[status]
+    more = f"raise {option('max_steps')} or {option('rtol')}"
+    if search.options.solver is None:
         return more
     return f"{more}; if it is ill-conditioned, drop {option('solver', '')} to use the default"
-
-
-def _is_a_staircase(outcome: SearchOutcome) -> bool:
-    """Whether the objective varies although its gradient is zero everywhere."""
-    values = outcome.values
-    levels = np.count_nonzero(np.abs(np.diff(values)) > 1e-4 * np.abs(values).max())
-    return bool(levels > 1) and not outcome.runs.stationarity.any()

@@ -2,20 +2,19 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmajor._manifolds.points import nearest_points
-from jaxmajor._runtime import RunBatch, Runner, Starts, Status, has_own_rule
-from jaxmajor._search.judging import JudgedRuns, judge, unjudged
+from jaxmajor._runtime import Limits, Runner, Starts, Status, Trail, has_own_rule
+from jaxmajor._search.curvature import Kind
+from jaxmajor._search.judging import JudgedRuns, judge, unjudged, with_stalls_marked
+from jaxmajor._search.smoothing import Smoothing
 from jaxmajor._search.stopping import Stopping
 from jaxmajor._types import Bools, Floats, Ints
 from jaxmajor.solvers import Solver
 from jaxmajor.solvers._newton import Newton
-
-Trail: TypeAlias = list[RunBatch] | None
-"""A list that is given every step taken, or None."""
 
 _STEPS_BEFORE_DOUBT = 100
 """A solver's own rule may never be met: between tied axes, the angles of sweeps do not shrink.
@@ -25,12 +24,15 @@ So after this many steps the Hessian is asked."""
 class Stage(NamedTuple):
     solver: Solver
     last_step: int
+    abrupt: float = 0.0
+    """See `Limits`."""
 
 
 def stages_for(solver: Solver, stopping: Stopping, *, rescue: bool) -> list[Stage]:
     """A run that is unfinished at the end of one stage goes on in the next."""
     last = stopping.patience if rescue else stopping.max_steps
-    stages = [Stage(solver, last)]
+    # A false alarm costs the default solver only time, but would be the end of a named one.
+    stages = [Stage(solver, last, 0 if has_own_rule(solver) else 1e-4 if rescue else 1e-11)]
     if stopping.distance and hasattr(solver, "converged_within") and last > _STEPS_BEFORE_DOUBT:
         stages.insert(0, Stage(solver, _STEPS_BEFORE_DOUBT))
     return [*stages, Stage(Newton(), stopping.max_steps)] if rescue else stages
@@ -44,11 +46,13 @@ class Finisher:
     max_optima: int
     lengths: Floats
     """The manifold's `typical_lengths`."""
+    smoothing: Smoothing | None
 
     def begin(self, starts: Starts, trail: Trail) -> Iterator[JudgedRuns]:
         """Runs as they reach their first pause."""
         threshold = self._usual_threshold(self.stages[0], starts.case)
-        return self._run(self.stages[0], starts._replace(threshold=threshold), trail)
+        stage, starts = self.stages[0], starts._replace(threshold=threshold)
+        return map(unjudged, self.runner.run(stage.solver, starts, self._limits(stage), trail))
 
     def restarted(
         self, runs: JudgedRuns, x: Floats, trail: Trail, ceiling: Any = np.inf
@@ -56,17 +60,16 @@ class Finisher:
         """The runs begun again from near x, at their first pause or else at a v of `ceiling`."""
         starts = runs.restarts(nearest_points(self.runner.manifold, x))
         threshold = np.minimum(self._usual_threshold(self.stages[0], runs.case), ceiling)
-        return _in_order(
-            self._run(self.stages[0], starts._replace(threshold=threshold), trail), runs
-        )
+        stage, starts = self.stages[0], starts._replace(threshold=threshold)
+        return unjudged(self.runner.run_in_order(stage.solver, starts, self._limits(stage), trail))
 
     def judged_only(self, runs: JudgedRuns) -> JudgedRuns:
         """Those of the paused runs whose verdict needs no further step."""
-        return runs[~self._judge(runs)]
+        return runs[~self._judge(self.stages[0], runs)]
 
     def settled(self, runs: JudgedRuns, trail: Trail) -> JudgedRuns:
         """Take runs from a pause of the first stage through all the stages."""
-        unfinished = self._judge(runs)
+        unfinished, unsmoothed = self._judge(self.stages[0], runs), np.ones(len(runs), bool)
         for stage in self.stages:
             # Where one solver has stalled, the next may not.
             untried = np.full(len(runs), stage is not self.stages[0])
@@ -75,9 +78,24 @@ class Finisher:
                 if not (rows := np.flatnonzero(unfinished & able)).size:
                     break
                 after = self._continued(stage, runs[rows], trail)
-                unfinished[rows] = self._judge(after)
+                unfinished[rows] = self._judge(stage, after)
                 runs[rows], untried[rows] = after, False
-        return runs
+            # A root has no finite gradient on its kink.
+            undefined = (runs.status == Status.NOT_FINITE) & np.isfinite(runs.value)
+            rows = np.flatnonzero(unsmoothed & ((runs.status == Status.STALLED) | undefined))
+            if rows.size and self.smoothing and self.smoothing.applies:
+                runs[rows], unfinished[rows] = self._smoothed(self.smoothing, runs[rows], trail)
+                unsmoothed[rows] = False
+        return with_stalls_marked(self.runner, runs) if self.runner.operations else runs
+
+    def _smoothed(
+        self, smoothing: Smoothing, runs: JudgedRuns, trail: Trail
+    ) -> tuple[JudgedRuns, Bools]:
+        after, unfinished = smoothing.finish(runs, trail), np.zeros(len(runs), bool)
+        rest = after[off_kinks := after.kind != Kind.KINK]
+        unfinished[off_kinks] = self._judge(self.stages[-1], rest)
+        after[off_kinks] = rest
+        return after, unfinished
 
     def _continued(self, stage: Stage, runs: JudgedRuns, trail: Trail) -> JudgedRuns:
         tighten = bool(self.stopping.distance) and not self._goes_by_steps(stage)
@@ -87,7 +105,8 @@ class Finisher:
             else self._usual_threshold(stage, runs.case)
         )
         starts = runs.restarts(runs.x)._replace(threshold=threshold)
-        after = _in_order(self._run(stage, starts, trail, floor=not tighten), runs)
+        limits = self._limits(stage, floor=not tighten)
+        after = unjudged(self.runner.run_in_order(stage.solver, starts, limits, trail))
         # Without this, a run that the loop and the Hessian disagree on would never end.
         after.status[after.steps == runs.steps] = Status.STALLED
         return after
@@ -99,22 +118,12 @@ class Finisher:
         scale = self.runner.scales[case]
         return self.stopping.threshold(0 * scale if self._goes_by_steps(stage) else scale)
 
-    def _run(
-        self, stage: Stage, starts: Starts, trail: Trail, *, floor: bool = True
-    ) -> Iterator[JudgedRuns]:
+    def _limits(self, stage: Stage, *, floor: bool = True) -> Limits:
         limits = self.stopping.limits(
             stage.last_step, floor=floor and not self._goes_by_steps(stage)
         )
-        for batch in self.runner.run(stage.solver, starts, limits):
-            if trail is not None:
-                trail.append(dataclasses.replace(batch, x=np.empty((len(batch), 0))))
-                batch = batch[batch.status >= 0]
-            yield unjudged(batch)
+        return limits._replace(abrupt=stage.abrupt * self.lengths.min())
 
-    def _judge(self, runs: JudgedRuns) -> Bools:
-        return judge(self.runner, runs, self.stopping, self.max_optima)
-
-
-def _in_order(tables: Iterator[JudgedRuns], like: JudgedRuns) -> JudgedRuns:
-    runs = JudgedRuns.concatenate(tables)
-    return runs[np.argsort(runs.number)[np.argsort(np.argsort(like.number))]]
+    def _judge(self, stage: Stage, runs: JudgedRuns) -> Bools:
+        abrupt = bool(stage.abrupt and self.runner.operations)
+        return judge(self.runner, runs, self.stopping, self.max_optima, abrupt=abrupt)

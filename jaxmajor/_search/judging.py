@@ -24,8 +24,13 @@ def unjudged(batch: RunBatch) -> JudgedRuns:
     return JudgedRuns(**vars(batch), **vars(no_findings(len(batch))))
 
 
-def judge(runner: Runner, runs: JudgedRuns, stopping: Stopping, most: int) -> Bools:
-    """Fill in the status and findings of paused runs, and say which could gain from more steps."""
+def judge(
+    runner: Runner, runs: JudgedRuns, stopping: Stopping, most: int, *, abrupt: bool
+) -> Bools:
+    """Fill in the status and findings of paused runs, and say which could gain from more steps.
+
+    With `abrupt`, a run that has stalled did so at a large gradient, and needs no Hessian.
+    """
     status, v, scale = runs.status, runs.stationarity, runner.scales[runs.case]
     paused, by_own_rule = status == Status.CONVERGED, status == OWN_RULE
     sound = (status != Status.COLLAPSED) & (status != Status.NOT_FINITE)
@@ -34,6 +39,7 @@ def judge(runner: Runner, runs: JudgedRuns, stopping: Stopping, most: int) -> Bo
         near = by_own_rule
         # Most runs at the step limit are plainly not there, and a Hessian may be dear.
         hopeful = (status != Status.OUT_OF_STEPS) | (v <= 1e-3 * (scale + abs(runs.value)))
+        hopeful &= (status != Status.STALLED) | (not abrupt)
         wanted = sound & hopeful & ~by_gradient & ~near
     else:
         by_gradient = paused | by_own_rule | (sound & (v <= stopping.threshold(scale)))
@@ -47,6 +53,18 @@ def judge(runner: Runner, runs: JudgedRuns, stopping: Stopping, most: int) -> Bo
     status[paused], status[converged] = Status.OUT_OF_STEPS, Status.CONVERGED
     _bound_errors(runner, runs, by_gradient)
     return sound & ~converged
+
+
+def with_stalls_marked(runner: Runner, runs: JudgedRuns) -> JudgedRuns:
+    """For an objective that may jump, the runs that have stalled are grouped as optima are."""
+    scale = runner.scales[runs.case]
+    levels = np.count_nonzero(np.diff(np.sort(runs.value)) > 1e-4 * np.abs(runs.value).max())
+    if levels > 1 and not runs.stationarity.any() and not runs.steps.any():  # A staircase.
+        runs.status[:] = Status.STALLED
+    stalled = runs.status == Status.STALLED
+    runs.kind[stalled], runs.distance[stalled] = Kind.STALLED, 0
+    runs.value_error[stalled] = 1e-8 * (np.abs(runs.value) + scale)[stalled]
+    return runs
 
 
 def generous_value_error(runner: Runner, runs: RunBatch) -> Floats:

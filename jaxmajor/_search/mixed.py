@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxmajor._runtime import Status
+from jaxmajor._runtime import Status, Trail
 from jaxmajor._search import grouping
 from jaxmajor._search.curvature import Kind
-from jaxmajor._search.finishing import Finisher, Trail
+from jaxmajor._search.finishing import Finisher
 from jaxmajor._search.grouping import Fingerprint
 from jaxmajor._search.judging import JudgedRuns, generous_value_error
 from jaxmajor._search.nudging import finish

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmajor._manifolds.points import probes, projected_starts, typical_lengths
 from jaxmajor._messages import option
-from jaxmajor._runtime import RunBatch, Runner, Starts, Status
+from jaxmajor._runtime import Runner, Starts, Status, Trail
 from jaxmajor._search.choosing import choose_solver
 from jaxmajor._search.finishing import Finisher, Stage, stages_for
 from jaxmajor._search.grouping import fingerprinter
@@ -15,10 +15,12 @@ from jaxmajor._search.mixed import finish_in_float64
 from jaxmajor._search.nudging import finish
 from jaxmajor._search.options import MAX_STARTS, Options
 from jaxmajor._search.progress import Progress
+from jaxmajor._search.roughness import ROUGH
 from jaxmajor._search.run_log import Entries, Groups, RunLog
+from jaxmajor._search.smoothing import Smoothing
 from jaxmajor._search.stopping import Stopping
 from jaxmajor._search.task import Task
-from jaxmajor._types import Floats
+from jaxmajor._types import Floats, Ints
 
 AUTO_STARTS = tuple(200 * 2**doublings for doublings in range(8))
 _AUTO_HITS, _AUTO_UNSEEN = 10, 0.01
@@ -40,7 +42,7 @@ class MultiStart:
         self._given, self._rounds = _given_starts(task, options), _rounds(task, options)
         wanted = task.default_solver if options.solver is None else options.solver
         solver, self.solver_name = choose_solver(wanted, task.kernels)
-        self.trail: list[RunBatch] | None = [] if options.history else None
+        self.trail: Trail = [] if options.history else None
         self.enough_starts = not isinstance(options.starts, str)
         lengths = typical_lengths(task.manifold)
 
@@ -53,8 +55,11 @@ class MultiStart:
                 devices=options.devices,
                 plain=options.plain,
                 stepwise=options.history,
+                watched=ROUGH if task.direct else (),
             )
-            return Finisher(runner, stages, stopping, options.max_optima, lengths)
+            smooths = options.solver is None and precision == options.precision
+            smoothing = Smoothing(task, options, runner, lengths) if smooths else None
+            return Finisher(runner, stages, stopping, options.max_optima, lengths, smoothing)
 
         self.stopping = Stopping.of(
             options.rtol, options.atol, options.max_steps, options.precision
@@ -64,7 +69,9 @@ class MultiStart:
         self._beginner = self._finisher = finisher(options.precision, stages, magnified)
         if options.dtype == "mixed":
             rough = self.stopping.rough(stages[0].last_step)
-            self._beginner = finisher("float32", [Stage(solver, rough.max_steps)], rough)
+            self._beginner = finisher(
+                "float32", [stages[0]._replace(last_step=rough.max_steps)], rough
+            )
         self.runner = self._finisher.runner
         self._fingerprint = fingerprinter(task.manifold, task.symmetry, lengths)
         self.log = RunLog(task, self._fingerprint, options.max_optima)
@@ -94,6 +101,14 @@ class MultiStart:
         finally:
             progress.close()
         return groups
+
+    def values_at(self, x: Floats, case: Ints | None = None) -> Floats:
+        """See `SearchOutcome`."""
+        smoothing = self._finisher.smoothing
+        case = np.zeros(len(x), int) if case is None else case
+        if smoothing and smoothing.met_a_kink:
+            return self.task.sign * smoothing.values_at(x, case)
+        return self.task.sign * self.runner.evaluate(x, case).value
 
     def so_far(self) -> Groups | None:
         """After an interruption, the runs that need no more steps, if every case has one."""

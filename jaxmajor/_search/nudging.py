@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxmajor._runtime import RunBatch, Status
+from jaxmajor._runtime import RunBatch, Status, Trail
 from jaxmajor._search import grouping
 from jaxmajor._search.curvature import Kind
-from jaxmajor._search.finishing import Finisher, Trail
+from jaxmajor._search.finishing import Finisher
 from jaxmajor._search.judging import JudgedRuns
 from jaxmajor._search.stopping import DEFAULT_RTOL
 from jaxmajor._types import Bools, Floats, Ints

@@ -37,7 +37,7 @@ class SearchOutcome:
 
     @property
     def converged(self) -> bool:
-        return len(self.counts) == len(self.values)
+        return len(self.counts) == len(self.values) and self.kinds[0] != "stalled"
 
     def detached(self) -> "SearchOutcome":
         """Without the compiled program and its data, so that it can be kept."""
@@ -47,7 +47,7 @@ class SearchOutcome:
         self, result_type: type[_R], optimum_type: type[Optimum], solutions: Sequence[Solution]
     ) -> _R:
         """Both types add the fields of `solutions`, of which there is one for each x."""
-        listed = range(int(not self.converged), len(self.values))
+        listed = range(len(self.values) - len(self.counts), len(self.values))
         optima = tuple(
             optimum_type(
                 value=float(self.values[i]),

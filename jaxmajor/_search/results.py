@@ -10,7 +10,7 @@ from jaxmajor._messages import counted
 from jaxmajor._runtime import Status
 from jaxmajor._types import Bools, Floats, Ints, public_result, record
 
-KindName: TypeAlias = Literal["strict", "flat", "saddle", "unchecked"]
+KindName: TypeAlias = Literal["strict", "flat", "saddle", "unchecked", "kink", "stalled"]
 
 _OPTIMA_SHOWN = 8
 _SOLVER_TITLES = {
@@ -32,7 +32,7 @@ class Runs(Displayed):
         stationarity: Jennrich's index v where it ended.
         status: Codes that compare equal to the members of `Status`.
         converged: Whether the status is CONVERGED.
-        optimum: The rank of the optimum reached, 0 for the best, or -1 if it did not converge.
+        optimum: The rank of the optimum reached, 0 for the best, or -1 if it reached none.
     """
 
     value: Floats
@@ -107,7 +107,6 @@ class Settings:
         atol: The absolute tolerance on the gradient.
         max_steps: The most steps for one start.
         dtype: "float64", "float32" or "mixed".
-        plain: Whether the objective was compiled afresh and batched by `jax.vmap` alone.
     """
 
     maximize: bool
@@ -118,7 +117,7 @@ class Settings:
     max_steps: int
     dtype: str
     # Results that were stored without the remaining fields take these defaults.
-    plain: bool = False
+    _plain: bool = False
     _distance: float = 0.0
     """The default tolerance, if it was in force."""
     _rescue: bool = False
@@ -130,8 +129,13 @@ class Settings:
         tolerances += f", atol {self.atol:g}" * bool(self.atol)
         return (
             f"solver {solver}, seed {seed}, {tolerances}, "
-            f"at most {counted(self.max_steps, 'step')}, {self.dtype}" + ", plain" * self.plain
+            f"at most {counted(self.max_steps, 'step')}, {self.dtype}" + ", plain" * self._plain
         )
+
+
+def ran_plain(settings: Settings) -> bool:
+    """Whether `plain=True` was passed, or was resorted to."""
+    return settings._plain
 
 
 class Solution(Displayed):
@@ -161,8 +165,9 @@ class Optimum(Solution):
         count: The starts that reached it.
         share: `count` as a fraction of all starts.
         kind: "strict"; "flat" if some direction has no curvature, so the solution may not be
-            unique; "saddle" if nudging the run did not free it; "unchecked" if the Hessian is no
-            guide there.
+            unique; "kink" if it lies on a kink of the objective; "saddle" if nudging the run did
+            not free it; "unchecked" if the Hessian is no guide there; "stalled" for a point that
+            need be no optimum, where runs were stopped by a jump.
     """
 
     value: float
@@ -222,7 +227,9 @@ class Result(Solution, Generic[_O]):
         found = counted(self.optima_found, "optimum", "optima")
         listed = f" (best {len(self.optima):,} listed)" * (self.optima_found > len(self.optima))
         facts = [f"{found} found{listed}; the chance of a new one per start is {chance}"]
-        if not self.converged:
+        if self.optima[0].kind == "stalled":
+            facts.append("Runs of the kind 'stalled' were stopped by a jump, and may be no optima")
+        elif not self.converged:
             facts.append("The run shown did not converge, but it beats every optimum")
         elif self.optima[0].kind == "flat":
             facts.append("The best is flat in some direction, so it may not be unique")

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxmajor._runtime import Status
 from jaxmajor._search import grouping
+from jaxmajor._search.curvature import Kind
 from jaxmajor._search.grouping import Fingerprint
 from jaxmajor._search.judging import JudgedRuns
 from jaxmajor._search.task import Task
-from jaxmajor._types import Columns, Floats, Ints
+from jaxmajor._types import Bools, Columns, Floats, Ints
 
 _UNFINISHED = -1
 
@@ -27,9 +28,14 @@ class Entries(Columns):
     status: Ints
     """It is written last, so that after a Ctrl-C every finished run is whole."""
 
+    @property
+    def placed(self) -> Bools:
+        """Whether the run ended at a point that is worth listing: an optimum, or a jump."""
+        return np.asarray((self.status == Status.CONVERGED) | (self.kind == Kind.STALLED))
+
 
 class Groups(NamedTuple):
-    """Runs grouped by optimum. Those that failed form one group for each case and status."""
+    """Runs by optimum. Those that are not `placed` form one group for each case and status."""
 
     runs: Ints
     labels: Ints
@@ -100,20 +106,21 @@ class RunLog:
         entered = np.isin(kept, runs)
         kept, x = kept[entered], x[entered]
         kept_labels = labels[np.searchsorted(runs, kept)]
-        order = np.lexsort((kept, self.entries.value[kept], kept_labels))
+        rows = self.entries[kept]
+        order = np.lexsort((kept, rows.value, rows.status, kept_labels))
         best = order[np.diff(kept_labels[order], prepend=-1) != 0]
-        failed = self.entries.status[kept[best]] != Status.CONVERGED
+        failed = ~rows.placed[best]
         listed = best[failed | (grouping.ranks(kept[best] % self.cases) < self._max_optima)]
         self._kept, self._is_pruned = (kept[listed], x[listed]), True
         return Groups(runs, labels, kept[listed], kept_labels[listed], x[listed])
 
     def _labels(self, runs: Ints) -> Ints:
         rows = self.entries[runs]
-        converged = rows.status == Status.CONVERGED
-        labels: Ints = runs % self.cases * len(Status) + rows.status
-        value, error = np.where(converged, [rows.value, rows.value_error], 0)
+        placed = rows.placed
+        labels: Ints = runs % self.cases * len(Status) + np.where(placed, 0, rows.status)
+        value, error = np.where(placed, [rows.value, rows.value_error], 0)
         labels = grouping.split(labels, value, error)
-        for measure in np.where(converged, rows.fingerprint.T, 0):
+        for measure in np.where(placed, rows.fingerprint.T, 0):
             error = grouping.fingerprint_error(measure, rows.distance)
             if np.ptp(measure) > 2 * error.min():
                 labels = grouping.split(labels, measure, error)
@@ -125,11 +132,11 @@ class RunLog:
         first = np.empty(labels.max() + 1, int)
         first[labels] = runs
         rows, case = self.entries[first], first % self.cases
-        converged = rows.status == Status.CONVERGED
-        copies = np.where(converged, case, -1 - np.arange(len(first)))
+        placed = rows.placed
+        copies = np.where(placed, case, -1 - np.arange(len(first)))
         cancelled = 1e3 * np.finfo(float).eps * self.scales[case]
-        copies = grouping.split(copies, np.where(converged, rows.value, 0), cancelled)
-        for measure in np.where(converged, rows.fingerprint.T, 0):
+        copies = grouping.split(copies, np.where(placed, rows.value, 0), cancelled)
+        for measure in np.where(placed, rows.fingerprint.T, 0):
             copies = grouping.split(copies, measure, np.full(len(first), 1e-5))
         _, earliest, copies = np.unique(copies, return_index=True, return_inverse=True)
         return np.unique(earliest[copies], return_inverse=True)[1][labels]

@@ -51,5 +51,5 @@ def search_each(
             "jump, lose its digits to cancellation, or use a jitted helper whose globals changed",
             ConvergenceWarning,
         )
-    warn_of_doubts(task, checked, outcomes, enough_starts=multistart.enough_starts)
+    warn_of_doubts(multistart, outcomes)
     return present(outcomes)

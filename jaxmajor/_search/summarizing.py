@@ -1,12 +1,11 @@
 """From the log of a whole search to the outcome of each case."""
 
-import functools
 import itertools
 from typing import cast
 
 import numpy as np
 
-from jaxmajor._runtime import RunBatch, Runner, Status
+from jaxmajor._runtime import RunBatch, Status
 from jaxmajor._search.curvature import Kind
 from jaxmajor._search.multistart import MultiStart
 from jaxmajor._search.outcome import SearchOutcome
@@ -23,10 +22,10 @@ def summarize(search: MultiStart, groups: Groups) -> list[SearchOutcome]:
     order = np.argsort(groups.runs % cases, kind="stable")
     runs, labels = groups.runs[order], groups.labels[order]
     case, rows = runs % cases, search.log.entries[runs]
-    converged = rows.status == Status.CONVERGED
+    placed = rows.placed
     first_labels = np.minimum.reduceat(labels, np.searchsorted(case, np.arange(cases)))
-    value, optimum = sign * rows.value, np.where(converged, labels - first_labels[case], -1)
-    counts = np.bincount(labels[converged], minlength=labels.max() + 1)
+    value, optimum = sign * rows.value, np.where(placed, labels - first_labels[case], -1)
+    counts = np.bincount(labels[placed], minlength=labels.max() + 1)
     errors = np.zeros(len(counts))
     np.fmax.at(errors, labels, rows.value_error)
     case_of_label = np.searchsorted(first_labels, np.arange(len(counts)), side="right") - 1
@@ -38,7 +37,6 @@ def summarize(search: MultiStart, groups: Groups) -> list[SearchOutcome]:
     best_counts = counts[groups.representative_labels].tolist()
     gaps = 2 * errors[groups.representative_labels]
     settings, trail = _settings(search), search.trail and RunBatch.concatenate(search.trail)
-    values_at = functools.partial(_values_at, search.runner, sign)
 
     def outcome(i: int, own: slice, own_groups: slice) -> SearchOutcome:
         # Groups of failed runs have no count, and come last.
@@ -65,7 +63,7 @@ def summarize(search: MultiStart, groups: Groups) -> list[SearchOutcome]:
             settings=settings,
             value_gap=float(gaps[(better + listed)[0]]),
             scale=float(search.runner.scales[i]),
-            values_at=values_at,
+            values_at=search.values_at,
         )
 
     slices = (_slices(each, cases) for each in (case, groups.representatives % cases))
@@ -98,7 +96,7 @@ def _settings(search: MultiStart) -> Settings:
         atol=stopping.atol,
         max_steps=stopping.max_steps,
         dtype=options.dtype,
-        plain=options.plain,
+        _plain=options.plain,
         _distance=stopping.distance,
         _rescue=options.solver is None,
     )
@@ -119,7 +117,3 @@ def _level_ties(values: Floats, gaps: Floats) -> Floats:
     lowest_to_come = np.minimum.accumulate(values[::-1])[::-1]
     tied = values - lowest_to_come <= np.minimum(gaps, 1e-12 * np.abs(values).max())
     return np.where(tied, lowest_to_come, values)
-
-
-def _values_at(runner: Runner, sign: float, x: Floats, case: Ints | None = None) -> Floats:
-    return sign * runner.evaluate(x, np.zeros(len(x), int) if case is None else case).value

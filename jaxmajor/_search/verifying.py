@@ -32,6 +32,8 @@ def disagreement(task: Task, outcomes: list[SearchOutcome], precision: str) -> s
         # A run that failed may lie on a cusp or near a pole, where rounding is magnified.
         rough = 0 if outcome.converged else eps**0.25 * (abs(value) + outcome.scale)
         slack = 100 * (outcome.value_gap + eps * outcome.scale) + rough
+        if outcome.kinds[:1] == ["kink"]:
+            slack += _noise_on_a_kink(outcome, case, eps)
         if np.isfinite(value) and (
             fault := compare(outcome.x[0], case, value, slack, "the result")
         ):
@@ -39,3 +41,12 @@ def disagreement(task: Task, outcomes: list[SearchOutcome], precision: str) -> s
     x = probes(task.manifold)[:1]
     value, slack = outcomes[0].values_at(x)[0], eps**0.6 * outcomes[0].scale
     return compare(x[0], 0, value, slack, "a random point") if np.isfinite(value) else None
+
+
+def _noise_on_a_kink(outcome: SearchOutcome, case: int, eps: float) -> float:
+    """A bound on what a root makes of rounding errors, from a point just off the kink."""
+    x = outcome.x[:1]
+    offset = max(1e-9, 30 * eps) * np.abs(x).max() * np.random.default_rng(0).normal(size=x.shape)
+    return float(
+        np.nan_to_num(abs(outcome.values_at(x + offset, np.array([case]))[0] - outcome.values[0]))
+    )

@@ -10,7 +10,7 @@ from jaxmajor import criteria
 from jaxmajor._built_in_criteria import BUILT_IN, Use
 from jaxmajor._inputs import checks
 from jaxmajor._jax.mapping import map_rows
-from jaxmajor._messages import brief, function_name, option, parameter, unknown
+from jaxmajor._messages import brief, counted, function_name, option, parameter, unknown
 from jaxmajor._search import UserFunction
 from jaxmajor._types import Floats
 
@@ -118,6 +118,6 @@ def _check_use(name: str, oblique: bool | None, factors: int) -> None:
         )
     if factors < entry.least_factors:
         raise ValueError(
-            f"{name} needs at least {entry.least_factors} factors, but the loadings have "
-            f"{factors}; extract more"
+            f"{name} is not defined for {counted(factors, 'factor')}; "
+            f"extract at least {entry.least_factors}"
         )

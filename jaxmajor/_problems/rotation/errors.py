@@ -23,7 +23,7 @@ from jaxmajor._problems.rotation.results import RotationResult
 from jaxmajor._problems.rotation.rotate import rotate, rotation_task
 from jaxmajor._runtime import Minimization, calibrated, prepare
 from jaxmajor._search import SearchOptions, takes_search_options
-from jaxmajor._search.results import title_of
+from jaxmajor._search.results import ran_plain, title_of
 from jaxmajor._single.implicit import stationary_point
 from jaxmajor._types import ArrayLike, Floats, public_result, record
 
@@ -93,7 +93,7 @@ def standard_errors(
     task = rotation_task(choose_criterion(criterion, oblique, params, A.shape), A / weights, False)
     setting = _Setting(task.manifold, normalize.lower() if isinstance(normalize, str) else None)
     with compiling.own_settings("float64"):
-        inputs = prepare((task.objective, A, weights, fit.rotation), plain=fit.settings.plain)
+        inputs = prepare((task.objective, A, weights, fit.rotation), plain=ran_plain(fit.settings))
         of_loadings, of_phi = map(np.asarray, _jacobians(setting, *inputs).result()(*inputs))
     rotated = of_loadings @ C @ of_loadings.T
     phi_variances = np.sum(of_phi @ C * of_phi, axis=1).reshape(fit.phi.shape)
