@@ -29,6 +29,7 @@ from jaxmajor._problems.quotients.sets import set_components
 from jaxmajor._problems.quotients.simultaneous import simultaneous_components
 from jaxmajor._problems.rotation.aligning import align, congruence
 from jaxmajor._problems.rotation.errors import standard_errors
+from jaxmajor._problems.rotation.groups import rotate_groups
 from jaxmajor._problems.rotation.many import rotate_many
 from jaxmajor._problems.rotation.promax import promax
 from jaxmajor._problems.rotation.results import RotationResult
@@ -37,6 +38,7 @@ from jaxmajor._problems.solve import solve
 from jaxmajor._problems.trace import minimize_trace
 from jaxmajor._search import Optimum, Result, SearchOptions, Status
 from jaxmajor._studies.comparing import compare_criteria, compare_solvers
+from jaxmajor._studies.diagnosing import diagnose
 from jaxmajor._studies.sweeping import sweep
 
 _restore_former_names()
@@ -69,6 +71,7 @@ __all__ = [
     "criteria",
     "datasets",
     "dedicom",
+    "diagnose",
     "generalized_discriminants",
     "joint_diagonalize",
     "maximize",
@@ -82,6 +85,7 @@ __all__ = [
     "results",
     "rotate",
     "rotate_common_structure",
+    "rotate_groups",
     "rotate_many",
     "set_components",
     "simultaneous_components",

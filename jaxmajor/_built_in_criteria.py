@@ -22,6 +22,7 @@ class BuiltIn(NamedTuple):
     instead: str
     ordered: bool
     least_factors: int
+    kinked: Callable[..., bool]
     checks: Mapping[str, Check]
 
 
@@ -34,6 +35,7 @@ def criterion(
     instead: str = "a criterion such as 'geomin'",
     ordered: bool = False,
     least_factors: int = 1,
+    kinked: bool | Callable[..., bool] = False,
     **checks: Check,
 ) -> Callable[[_F], _F]:
     """Offer a function to `rotate` by its name. The function itself is left as it is.
@@ -43,12 +45,15 @@ def criterion(
         instead: What to suggest for the other kind.
         ordered: Whether the order or the signs of the factors can change its value.
         least_factors: The fewest for which it makes sense.
+        kinked: Whether an optimum may lie on a kink, or a function of its parameters that says.
         checks: One for each parameter.
     """
 
+    has_kinks = kinked if callable(kinked) else lambda **_: kinked
+
     def register(function: _F) -> _F:
         BUILT_IN[function.__name__] = BuiltIn(
-            function, use, instead, ordered, least_factors, checks
+            function, use, instead, ordered, least_factors, has_kinks, checks
         )
         return function
 
@@ -87,6 +92,26 @@ class Matrix:
         return matrix
 
 
-def matrix_parameters() -> set[str]:
+class PhiTarget:
+    """The check for a target of the factor correlations. One triangle is enough."""
+
+    def __call__(self, name: str, value: Any, shape: tuple[int, ...]) -> Floats:
+        P, m = checks.as_array(name, without_names(value), 2, allow_nan=True), shape[1]
+        if P.shape != (m, m):
+            raise ValueError(f"{name} has shape {P.shape}; for {m} factors it must be {(m, m)}")
+        P = np.where(np.eye(m), np.nan, np.where(np.isnan(P), P.T, P))
+        for i, j in np.argwhere(np.abs(P - P.T) > 1e-8):
+            raise ValueError(
+                f"{name} is not symmetric: cell [{i}, {j}] is {P[i, j]:g} but [{j}, {i}] is "
+                f"{P[j, i]:g}; make them equal, or one of them NaN"
+            )
+        for i, j in np.argwhere(np.abs(P) > 1):
+            raise ValueError(
+                f"{name}[{i}, {j}] is {P[i, j]:g}, which is no correlation; NaN marks a free cell"
+            )
+        return P
+
+
+def matrix_parameters() -> dict[str, Matrix | PhiTarget]:
     each = (item for entry in BUILT_IN.values() for item in entry.checks.items())
-    return {name for name, check in each if isinstance(check, Matrix)}
+    return {name: check for name, check in each if isinstance(check, Matrix | PhiTarget)}

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmajor._built_in_criteria import Matrix, cell_count, criterion, number, positive
+from jaxmajor._built_in_criteria import Matrix, PhiTarget, cell_count, criterion, number, positive
 
 __all__ = [
-    "bentler", "bifactor", "bigeomin", "binormamin", "biquartimin", "cf", "covarimin",
-    "cubimax", "entropy", "equamax", "factor_parsimony", "geomin", "infomax", "lp", "mccammon",
-    "oblimax", "oblimin", "orthomax", "parsimax", "pst", "quartimax", "quartimin", "simplimax",
-    "tandem1", "tandem2", "target", "varimax", "varimin",
+    "bentler", "bifactor", "bigeomin", "binormamin", "biquartimin", "cf", "concave_loss",
+    "covarimin", "cubimax", "entropy", "equamax", "extended_target", "factor_parsimony", "geomin",
+    "infomax", "linear_loss", "lp", "mccammon", "oblimax", "oblimin", "orthomax", "parsimax",
+    "prenet", "pst", "quartimax", "quartimin", "right_constant_loss", "simplimax", "tandem1",
+    "tandem2", "target", "varimax", "varimin",
 ]  # fmt: skip
 
 
@@ -194,10 +195,67 @@ def pst(L: Array, target: ArrayLike, weights: ArrayLike) -> Array:
     return jnp.sum((jnp.where(free, 0, weights) * (L - jnp.where(free, 0, target))) ** 2)
 
 
-@criterion(p=positive(most=1), epsilon=positive())
+@criterion(
+    "oblique",
+    instead="'target'",
+    ordered=True,
+    target=Matrix(free_cells=True),
+    phi_target=PhiTarget(),
+    weight=number(0),
+)
+def extended_target(
+    L: Array, phi: Array, target: ArrayLike, phi_target: ArrayLike, weight: float = 1.0
+) -> Array:
+    """`target`, plus weight times the same for the correlations above the diagonal of phi.
+
+    Zhang, Hattori, Trichtinger and Wang (2019), Psychological Methods 24, 390-402.
+    """
+    return pst(L, target, 1.0) + weight * pst(phi, phi_target, 1 - jnp.tri(len(phi)))
+
+
+@criterion(kinked=lambda p, epsilon: epsilon < 1e-8, p=positive(most=1), epsilon=number(0))
 def lp(L: Array, p: float = 1.0, epsilon: float = 1e-5) -> Array:
-    """sum((s + epsilon)^(p / 2)) / n, a smooth form of sum(|L|^p) / n."""
-    return jnp.sum(jnp.exp(p / 2 * jnp.log(L**2 + epsilon))) / len(L)
+    """sum((s + epsilon)^(p / 2)) / n, which with epsilon = 0 is exactly sum(|L|^p) / n.
+
+    Liu, Wallin, Chen and Moustaki (2023), Psychometrika 88, 527-553.
+    """
+    return jnp.sum((L**2 + epsilon) ** (p / 2)) / len(L)
+
+
+@criterion(kinked=True)
+def linear_loss(L: Array) -> Array:
+    """The linear component loss, sum(|L|).
+
+    Jennrich (2004), Psychometrika 69, 257-273, and (2006), Psychometrika 71, 173-191.
+    """
+    return jnp.sum(jnp.abs(L))
+
+
+@criterion(kinked=True, b=positive())
+def concave_loss(L: Array, b: float = 1.0) -> Array:
+    """The basic concave component loss, sum(1 - exp(-|L| / b)).
+
+    Jennrich (2006), Psychometrika 71, 173-191.
+    """
+    return -jnp.sum(jnp.expm1(-jnp.abs(L) / b))
+
+
+@criterion(kinked=True, b=positive(), power=positive())
+def right_constant_loss(L: Array, b: float = 0.3, power: float = 1.0) -> Array:
+    """sum(min(|L| / b, 1)^power): linear or quadratic up to b, and constant beyond.
+
+    Jennrich (2004), Psychometrika 69, 257-273, and (2006), Psychometrika 71, 173-191.
+    """
+    return jnp.sum(jnp.minimum(jnp.abs(L) / b, 1) ** power)
+
+
+@criterion(kinked=True, gamma=number(0, 1))
+def prenet(L: Array, gamma: float = 0.5) -> Array:
+    """The sum over rows and pairs j < l of gamma |L_ij L_il| + (1 - gamma) s_ij s_il / 2.
+
+    Hirose and Terada (2023), Psychometrika 88, 1381-1406.
+    """
+    return gamma * _overlap(jnp.abs(L), axis=1) / 2 + (1 - gamma) * quartimin(L)
 
 
 def _overlap(s: Array, axis: int) -> Array:

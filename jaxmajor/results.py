@@ -14,20 +14,23 @@ from jaxmajor._problems.quotients.sets import SetOptimum, SetResult
 from jaxmajor._problems.quotients.simultaneous import SimultaneousOptimum, SimultaneousResult
 from jaxmajor._problems.rotation.aligning import Alignment
 from jaxmajor._problems.rotation.errors import StandardErrors
+from jaxmajor._problems.rotation.groups import GroupRotationOptimum, GroupRotationResult
 from jaxmajor._problems.rotation.many import RotationStack
 from jaxmajor._problems.rotation.results import RotationOptimum, RotationResult
 from jaxmajor._problems.solve import Solved
 from jaxmajor._runtime import Status
 from jaxmajor._search.results import History, Optimum, Result, Runs, Settings
 from jaxmajor._studies.comparing import Comparison
+from jaxmajor._studies.diagnosing import Diagnosis
 from jaxmajor._studies.sweeping import Sweep
 from jaxmajor.datasets import Measurements
 
 __all__ = [
     "Alignment", "CommonComponentsOptimum", "CommonComponentsResult", "CommonStructureResult",
-    "Comparison", "ConcordanceResult", "DedicomOptimum", "DedicomResult", "DiagonalizationOptimum",
-    "DiagonalizationResult", "DiscriminantOptimum", "DiscriminantResult", "History", "Loadings",
-    "MatrixOptimum", "MatrixResult", "Measurements", "Optimum", "QuotientOptimum", "QuotientResult",
+    "Comparison", "ConcordanceResult", "DedicomOptimum", "DedicomResult", "Diagnosis",
+    "DiagonalizationOptimum", "DiagonalizationResult", "DiscriminantOptimum", "DiscriminantResult",
+    "GroupRotationOptimum", "GroupRotationResult", "History", "Loadings", "MatrixOptimum",
+    "MatrixResult", "Measurements", "Optimum", "QuotientOptimum", "QuotientResult",
     "ReciprocalOptimum", "ReciprocalResult", "Result", "RotationOptimum", "RotationResult",
     "RotationStack", "Runs", "SetOptimum", "SetResult", "Settings", "SimultaneousOptimum",
     "SimultaneousResult", "Solved", "StandardErrors", "Status", "Sweep",

@@ -12,6 +12,11 @@ from scipy.linalg import orthogonal_procrustes, polar
 from scipy.spatial.transform import Rotation
 
 import jaxmajor as jm
+from jaxmajor._jax.mapping import map_rows
+from jaxmajor._manifolds.checking import require_agreement
+from jaxmajor._manifolds.manifolds import BUILT_IN, Constant
+from jaxmajor._manifolds.points import nearest_points, random_points
+from jaxmajor._manifolds.structured import BlockOblique, Stacked, StackedAlike
 
 
 @pytest.mark.parametrize(
@@ -57,6 +62,27 @@ def test_samples_lie_on_the_manifold_and_tangents_follow_it(manifold):
 
     with jax.enable_x64(True):
         assert max(np.abs(e).max() for e in jax.tree.leaves(errors(jax.random.key(0)))) < 1e-6
+
+
+BUILT_IN_EXAMPLES = [
+    *(jm.Stiefel(5, 2), jm.Orthogonal(3), jm.SpecialOrthogonal(3), jm.Grassmann(5, 2)),
+    *(jm.Oblique(2, 3), jm.Sphere(3), jm.Euclidean(2), Constant(2), BlockOblique((2, 1, 3))),
+    *(Stacked(jm.Oblique(2, 2), 3), StackedAlike(jm.Orthogonal(2), 3)),
+]
+
+
+def test_every_built_in_manifold_has_an_example():
+    ours = {kind for kind in BUILT_IN if kind.__name__ != "Contrasts"}  # That is the manual's.
+    assert set(map(type, BUILT_IN_EXAMPLES)) == ours
+
+
+@pytest.mark.parametrize("manifold", BUILT_IN_EXAMPLES, ids=str)
+def test_its_formulas_agree_with_its_methods(manifold):
+    M = np.random.default_rng(0).normal(size=(3, *manifold.shape))
+    drawn = random_points(manifold, np.arange(3, dtype=np.uint64))
+    projected = map_rows(manifold.project, np.concatenate([M, drawn]))
+    assert_allclose(projected, np.concatenate([nearest_points(manifold, M), drawn]), atol=1e-10)
+    require_agreement(manifold)
 
 
 def test_manifolds_are_equal_only_if_they_are_the_same_set():
@@ -116,8 +142,23 @@ def test_free_numbers_may_be_far_from_one(size):
 
 
 def test_an_objective_without_a_lower_bound_does_not_converge():
-    with pytest.warns(jm.ConvergenceWarning, match="no start converged"):
-        jm.minimize(lambda x: x[0] ** 2 - x[1], jm.Euclidean(2), starts=4)
+    with pytest.warns(jm.ConvergenceWarning, match="no start converged.*looks unbounded"):
+        jm.minimize(lambda x: -x @ x, jm.Euclidean(2), starts=4)
+
+
+def test_a_gradient_that_underflows_is_not_taken_for_an_optimum_in_silence():
+    with pytest.warns(jm.ConvergenceWarning, match="zero at every start"):
+        jm.maximize(lambda x: jnp.exp(-((x - 50) ** 2)), jm.Euclidean(), starts=4)
+    with pytest.warns(jm.ConvergenceWarning, match="no optimum at any finite x"):
+        jm.minimize(lambda x: jnp.exp(-x), jm.Euclidean(), starts=4)
+
+
+def test_natural_mistakes_with_products_are_explained():
+    parts = jm.Sphere(2), jm.Euclidean()
+    with pytest.raises(TypeError, match="pass Product"):
+        jm.minimize(lambda x: x[1], parts)
+    with pytest.raises(TypeError, match="takes one tuple"):
+        jm.minimize(lambda u, a: a * u[0], jm.Product(*parts))
 
 
 def test_generalised_procrustes_analysis_agrees_with_gowers_algorithm():
@@ -196,6 +237,10 @@ def test_each_part_of_a_product_may_have_its_own_symmetry():
         count(("none",))
     with pytest.raises(ValueError, match="did you mean 'columns'"):
         count("column")
+
+
+def test_bases_of_one_subspace_are_never_told_apart():
+    assert jm.minimize(*KNOWN["subspace"][:2], symmetry="none", starts=8).optima_found == 1
 
 
 def test_a_false_symmetry_never_merges_different_values():

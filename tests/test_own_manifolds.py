@@ -19,8 +19,7 @@ C = np.array([3.0, -4, 12])
 
 class Shell(jm.Manifold):
     def __init__(self, radius):
-        super().__init__((3,))
-        self.radius = radius
+        self.shape, self.radius = (3,), radius
 
     def project(self, M):
         return self.radius * M / jnp.linalg.norm(M)

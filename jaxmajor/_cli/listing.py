@@ -5,14 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxmajor._built_in_criteria import BUILT_IN
+from jaxmajor._problems.rotation.factors import SUPPLIED
 from jaxmajor._problems.rotation.promax import promax
 from jaxmajor._search.options import DEFAULTS
 
 
 def own_parameters(function: Callable[..., Any]) -> dict[str, Any]:
-    """The defaults of all that follows the loadings, but for the search options."""
+    """The defaults of all that follows the loadings, but for what is not set by --param."""
     _, *parameters = inspect.signature(function).parameters.values()
-    return {p.name: p.default for p in parameters if p.name not in DEFAULTS}
+    return {p.name: p.default for p in parameters if p.name not in (*DEFAULTS, *SUPPLIED)}
 
 
 def list_criteria() -> str:

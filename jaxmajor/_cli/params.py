@@ -6,7 +6,7 @@ import math
 import os
 from typing import Any
 
-from jaxmajor._built_in_criteria import matrix_parameters
+from jaxmajor._built_in_criteria import PhiTarget, matrix_parameters
 from jaxmajor._cli.console import UsageError
 from jaxmajor._files import read_loadings
 from jaxmajor._inputs.checks import numbered
@@ -31,6 +31,8 @@ def _value(key: str, text: str, loadings: Loadings) -> Any:
             return number(text)
     if text.lower() in _CONSTANTS:
         return _CONSTANTS[text.lower()]
+    if isinstance(matrix_parameters().get(key), PhiTarget):
+        return _read_matrix(text, (loadings.shape[1],) * 2).values
     # A plain word stays one even if a file happens to have that name.
     if key in matrix_parameters() or "." in text or os.sep in text:
         return _in_order(_read_matrix(text, loadings.shape), loadings)

@@ -84,6 +84,12 @@ def _rotation(group: Any) -> None:
         help="keep them uncorrelated (the default, unless the criterion is only oblique)",
     )
     group.add_argument(
+        "--blocks",
+        type=_sizes,
+        metavar="N,N",
+        help="the sizes of consecutive blocks; factors correlate only within their block",
+    )
+    group.add_argument(
         "--param",
         action="append",
         default=[],
@@ -141,6 +147,13 @@ def _starts(text: str) -> int | str:
         return "auto" if text.lower() == "auto" else int(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a whole number or auto, not {text!r}") from None
+
+
+def _sizes(text: str) -> list[int]:
+    try:
+        return [int(size) for size in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected sizes such as 1,3, not {text!r}") from None
 
 
 def _lines(text: str) -> tuple[int, int]:

@@ -86,7 +86,7 @@ def _search(loadings: Loadings, arguments: Namespace) -> RotationResult:
         _check_promax(arguments, params)
         return promax(loadings, **params, **options)
     with criterion_file.opened(arguments.criterion) as criterion:
-        settings = _given(arguments, ("oblique", "normalize", "maximize"))
+        settings = _given(arguments, ("oblique", "blocks", "normalize", "maximize"))
         return rotate(loadings, criterion, params=params, **settings, **options)
 
 
@@ -94,6 +94,7 @@ def _check_promax(arguments: Namespace, params: dict[str, Any]) -> None:
     conflicts = {
         "--orthogonal": arguments.oblique is False,
         "--maximize": arguments.maximize,
+        "--blocks": arguments.blocks,
         "--normalize": (arguments.normalize or "kaiser").lower() != "kaiser",
     }
     for flag, conflicting in conflicts.items():

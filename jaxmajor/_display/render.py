@@ -77,6 +77,8 @@ def _lay_out(table: Table, mark: str) -> _Grid:
 
 
 def _label(label: Any) -> str:
+    if isinstance(label, tuple):
+        return ": ".join(map(_label, label))
     return format(label, "g") if isinstance(label, float) else str(label)
 
 

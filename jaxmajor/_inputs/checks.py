@@ -20,7 +20,7 @@ _SHAPES = {1: "a vector", 2: "a matrix", 3: "a stack of matrices of one size"}
 
 def as_array(name: str, given: ArrayLike, *ranks: int, allow_nan: bool = False) -> Floats:
     """A finite float64 copy of `given`, whose number of dimensions is one of `ranks`."""
-    array = _as_floats(name, given)
+    array = _as_floats(name, given, allow_nan)
     if array.size == 0:
         raise ValueError(f"{name} is empty (shape {array.shape}); pass at least one value")
     if ranks and array.ndim not in ranks:
@@ -36,7 +36,7 @@ def as_array(name: str, given: ArrayLike, *ranks: int, allow_nan: bool = False) 
     return array
 
 
-def _as_floats(name: str, given: ArrayLike) -> Floats:
+def _as_floats(name: str, given: ArrayLike, allow_nan: bool) -> Floats:
     shape = getattr(given, "shape", ())
     if isinstance(shape, tuple) and math.prod(shape) > MAX_ENTRIES:
         raise ValueError(
@@ -60,6 +60,9 @@ def _as_floats(name: str, given: ArrayLike) -> Floats:
     if array.dtype.kind in "US":
         # NumPy turns a list's numbers into text if any entry is, which would hide the culprit.
         array = np.asarray(given, dtype=object)
+    if array.dtype.kind == "O" and allow_nan:
+        array = np.frompyfunc(lambda entry: np.nan if _is_missing(entry) else entry, 1, 1)(array)
+        array = np.asarray(array, dtype=object)
     if array.dtype.kind in "OMm":
         for position, entry in np.ndenumerate(array):
             if isinstance(entry, list | tuple | np.ndarray):
@@ -86,6 +89,11 @@ def _traced(name: str) -> TypeError:
         f"{name} is being traced by JAX, but this call cannot run under jit, vmap or grad; call "
         "it outside them, or use jaxmajor.solve, which can, with a traced start and args"
     )
+
+
+def _is_missing(entry: object) -> bool:
+    """None, or pandas' NA."""
+    return entry is None or type(entry).__name__ == "NAType"
 
 
 def _is_real(entry: object) -> bool:

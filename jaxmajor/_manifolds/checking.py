@@ -27,6 +27,8 @@ _STEPS = np.array([1e-4, 1e-6, 1e-8])
 
 def as_manifold(given: Any) -> Manifold:
     """The user's `manifold` argument, checked and `packed`."""
+    if isinstance(given, tuple | list):
+        raise TypeError(f"manifold is {brief(given)}; for several, pass Product(first, second)")
     if not isinstance(given, Manifold):
         raise TypeError(
             "manifold must be Stiefel(p, k), Orthogonal(k), Sphere(n), Oblique(p, k) or another "
@@ -37,7 +39,7 @@ def as_manifold(given: Any) -> Manifold:
             as_manifold(part)
     elif type(given) not in BUILT_IN:
         _require_shapes(given)
-        _require_agreement(given)
+        require_agreement(given)
     return packed(given)
 
 
@@ -68,7 +70,7 @@ def _require_shapes(manifold: Manifold) -> None:
                 raise TypeError(f"{name}.{method} must return shape {shape}, not {brief(found)}")
 
 
-def _require_agreement(manifold: Manifold) -> None:
+def require_agreement(manifold: Manifold) -> None:
     name, x = type(manifold).__name__, probes(manifold)
     errors = map_rows(functools.partial(_errors, manifold), x, *_directions(manifold, 2, len(x)))
     faults = (

@@ -73,11 +73,23 @@ class Manifold(abc.ABC):
         return self.project(jax.random.normal(key, self.shape))
 
 
+def _set_attribute(manifold: Manifold, name: str, value: Any) -> None:
+    """Only a shape that has been set is frozen, so an `__init__` may also just assign it."""
+    if name == "shape" and name in vars(manifold):
+        raise dataclasses.FrozenInstanceError("the shape of a manifold cannot change")
+    object.__setattr__(manifold, name, value)
+
+
+Manifold.__setattr__ = _set_attribute  # type: ignore[method-assign, assignment]
+
+
 class StackFormulas(NamedTuple):
     """A manifold's own formulas for a whole stack, in NumPy or JAX. They need no compilation."""
 
-    nearest: Callable[[Any], Any]
-    from_normals: Callable[[Any], Any]
+    nearest: Callable[[Any, Any], Any]
+    """`nearest(manifold, stack)` projects each."""
+    from_normals: Callable[[Any, Any], Any]
+    """The same call turns standard normal numbers into random points."""
 
 
 BUILT_IN: dict[type, StackFormulas] = {}
@@ -103,6 +115,16 @@ def built_in(nearest: Callable[..., Any], from_normals: Callable[..., Any]) -> C
     return register
 
 
+def _for_any_shape(formula: Callable[[Any], Any]) -> Callable[[Manifold, Any], Any]:
+    return lambda _, stack: formula(stack)
+
+
+_polar, _orthonormal_basis = _for_any_shape(linalg.polar), _for_any_shape(linalg.orthonormal_basis)
+_nearest_rotation = _for_any_shape(linalg.nearest_rotation)
+_unit_columns = _for_any_shape(functools.partial(linalg.unit_columns, axis=1))
+_as_it_is = _for_any_shape(lambda stack: stack)
+
+
 def checked_shape(*sizes: int) -> tuple[int, ...]:
     if math.prod(sizes) > MAX_ENTRIES:
         raise ValueError(
@@ -112,7 +134,7 @@ def checked_shape(*sizes: int) -> tuple[int, ...]:
     return sizes
 
 
-@built_in(linalg.polar, linalg.orthonormal_basis)
+@built_in(_polar, _orthonormal_basis)
 class Stiefel(Manifold):
     """p by k matrices with orthonormal columns: X'X = I."""
 
@@ -147,7 +169,7 @@ class Stiefel(Manifold):
         return self.project(linalg.orthonormal_basis(jax.random.normal(key, self.shape)))
 
 
-@built_in(linalg.polar, linalg.orthonormal_basis)
+@built_in(_polar, _orthonormal_basis)
 class Orthogonal(Stiefel):
     """k by k orthogonal matrices, of either determinant sign."""
 
@@ -158,7 +180,7 @@ class Orthogonal(Stiefel):
         return f"{type(self).__name__}({self.shape[0]})"
 
 
-@built_in(linalg.nearest_rotation, linalg.nearest_rotation)
+@built_in(_nearest_rotation, _nearest_rotation)
 class SpecialOrthogonal(Orthogonal):
     """k by k rotations: orthogonal matrices whose determinant is +1."""
 
@@ -170,7 +192,7 @@ class SpecialOrthogonal(Orthogonal):
         return Manifold.sample(self, key)
 
 
-@built_in(linalg.polar, linalg.orthonormal_basis)
+@built_in(_polar, _orthonormal_basis)
 class Grassmann(Stiefel):
     """The k-dimensional subspaces of p dimensions, each given by a p by k orthonormal basis.
 
@@ -190,10 +212,7 @@ class UnitColumns(Manifold):
         return G - x * jnp.sum(x * G, axis=0)
 
 
-_unit_columns_of_each = functools.partial(linalg.unit_columns, axis=1)
-
-
-@built_in(_unit_columns_of_each, _unit_columns_of_each)
+@built_in(_unit_columns, _unit_columns)
 class Oblique(UnitColumns):
     """p by k matrices whose columns have length one."""
 
@@ -201,7 +220,7 @@ class Oblique(UnitColumns):
         super().__init__(checked_shape(as_integer("p", p, 1), as_integer("k", k, 1)))
 
 
-@built_in(_unit_columns_of_each, _unit_columns_of_each)
+@built_in(_unit_columns, _unit_columns)
 class Sphere(UnitColumns):
     """Vectors of shape (n,) and length one."""
 
@@ -209,7 +228,7 @@ class Sphere(UnitColumns):
         super().__init__((as_integer("n", n, 1, MAX_ENTRIES),))
 
 
-@built_in(lambda stack: stack, lambda stack: stack)
+@built_in(_as_it_is, _as_it_is)
 class Euclidean(Manifold):
     """Arrays of any shape, with no constraint. Random starts are standard normal."""
 
@@ -223,7 +242,7 @@ class Euclidean(Manifold):
         return jnp.asarray(G)
 
 
-@built_in(lambda stack: stack, lambda stack: stack)
+@built_in(_as_it_is, _as_it_is)
 class Constant(Euclidean):
     """Numbers that ride along in a product, and that no gradient moves."""
 

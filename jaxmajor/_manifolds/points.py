@@ -12,6 +12,7 @@ import numpy as np
 from jaxmajor._jax.mapping import map_rows
 from jaxmajor._manifolds.manifolds import BUILT_IN, Manifold, Oblique, Stiefel, UnitColumns
 from jaxmajor._manifolds.product import Packed, single_parts, unpack
+from jaxmajor._manifolds.structured import Stacked
 from jaxmajor._messages import brief
 from jaxmajor._types import Floats
 
@@ -24,7 +25,7 @@ def nearest_points(manifold: Manifold, stack: Floats) -> Floats:
     if isinstance(manifold, Packed):
         return manifold.join(list(map(nearest_points, manifold.parts, manifold.split(stack))))
     if type(manifold) in BUILT_IN:
-        return BUILT_IN[type(manifold)].nearest(stack)
+        return BUILT_IN[type(manifold)].nearest(manifold, stack)
     return map_rows(manifold.project, stack)
 
 
@@ -58,7 +59,7 @@ def random_points(manifold: Manifold, streams: Any) -> Any:
         own = _spawn(streams, len(manifold.parts)).T
         return manifold.join(list(map(random_points, manifold.parts, own)))
     if type(manifold) in BUILT_IN:
-        return BUILT_IN[type(manifold)].from_normals(_normals(streams, manifold.shape))
+        return BUILT_IN[type(manifold)].from_normals(manifold, _normals(streams, manifold.shape))
 
     def draw(bits: Any) -> Any:
         # A subclass may have changed the set, and inherited `sample`.
@@ -79,6 +80,8 @@ def probes(manifold: Manifold, count: int = _PROBES) -> Floats:
         # Equal parts must not be at equal points, where an objective may well be stationary.
         each = enumerate(manifold.parts)
         return manifold.join([np.roll(probes(part, count), i, axis=0) for i, part in each])
+    if isinstance(manifold, Stacked):
+        return probes(manifold.part, count * manifold.shape[0]).reshape(count, *manifold.shape)
     streams = _spawn(np.zeros(1, np.uint64), count)[0]
     points = random_points(manifold, streams)
     if type(manifold) is Oblique and manifold.shape[1] <= manifold.shape[0]:

@@ -16,6 +16,7 @@ from jaxmajor._problems.rotation.inputs import (
     variable_axes,
 )
 from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
+from jaxmajor._problems.rotation.posing import criterion_values
 from jaxmajor._problems.rotation.results import SALIENT, Rotated
 from jaxmajor._studies.sweeping import Sweep
 from jaxmajor._types import ArrayLike, Floats
@@ -80,16 +81,11 @@ def plane(
         raise ValueError(f"factors must name two different columns, not {factors}")
     chosen = choose_criterion(criterion, None, params, L.shape)
     require_matching_options("fit", fit, params)
-    if isinstance(fit, Rotated) and fit.oblique:
-        A = L @ fit.rotation.T
-        angles, turned = _oblique_turns(A, fit.rotation, j, k)
-    else:
-        A, angles = L, np.radians(np.linspace(-90, 90, 361))
-        turned = np.repeat(L[None], len(angles), axis=0)
-        pair = np.outer(np.exp(-1j * angles), L[:, j] + 1j * L[:, k])
-        turned[..., j], turned[..., k] = pair.real, pair.imag
+    T = fit.rotation if isinstance(fit, Rotated) else np.eye(L.shape[1])
+    A, oblique = L @ T.T, isinstance(fit, Rotated) and fit.oblique
+    angles, turned = (_oblique_turns if oblique else _orthogonal_turns)(T, j, k)
     weights = row_weights(A, normalize, variable_axes("fit", fit))[0]
-    values = chosen.values_at(np.vstack([L[None], turned]) / weights)
+    values = criterion_values(chosen, A / weights, np.vstack([T[None], turned]))
 
     ax = axes(ax)
     (line,) = ax.plot(np.degrees(angles), values[1:], label=literal(str(chosen)))
@@ -99,13 +95,21 @@ def plane(
     return ax
 
 
-def _oblique_turns(A: Floats, T: Floats, j: int, k: int) -> tuple[Floats, Floats]:
+def _orthogonal_turns(T: Floats, j: int, k: int) -> tuple[Floats, Floats]:
+    angles = np.radians(np.linspace(-90, 90, 361))
+    turned = np.repeat(T[None], len(angles), axis=0)
+    pair = np.outer(np.exp(-1j * angles), T[:, j] + 1j * T[:, k])
+    turned[..., j], turned[..., k] = pair.real, pair.imag
+    return angles, turned
+
+
+def _oblique_turns(T: Floats, j: int, k: int) -> tuple[Floats, Floats]:
     apart = np.arccos(T[:, j] @ T[:, k])
     towards = (T[:, k] - np.cos(apart) * T[:, j]) / np.sin(apart)
     angles = np.linspace(0.7 * (apart - np.pi), 0.7 * apart, 361)
     turned = np.repeat(T[None], len(angles), axis=0)
     turned[..., j] = np.outer(np.cos(angles), T[:, j]) + np.outer(np.sin(angles), towards)
-    return angles, A @ np.linalg.inv(turned).mT
+    return angles, turned
 
 
 def _matrix(fit: ArrayLike) -> tuple[Floats, Labels]:

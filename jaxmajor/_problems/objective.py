@@ -1,15 +1,15 @@
 """A user's own objective on a manifold."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, Unpack
 
 import jax
-import numpy as np
 
 from jaxmajor._inputs.checks import as_choice, require_concrete
-from jaxmajor._manifolds import Manifold, Packed
+from jaxmajor._manifolds import Manifold, Packed, Product
 from jaxmajor._manifolds.checking import as_manifold, may_omit_directions, require_no_omitted_slope
-from jaxmajor._manifolds.product import as_packed_starts, single_parts, unpack
+from jaxmajor._manifolds.product import single_parts, unpack
 from jaxmajor._messages import brief, function_name
 from jaxmajor._problems.matrix_result import MatrixResult, matrix_result
 from jaxmajor._search import (
@@ -44,7 +44,8 @@ def minimize(
         args: Further arguments. Arrays and floats among them change without recompilation.
         symmetry: Which runs of equal value count as one optimum. None: all of them. "columns":
             those that differ only in the order and signs of their columns. "span": those whose
-            columns span one space. "none": only those with the same x. For a `Product` it may
+            columns span one space. "none": only those with the same x, or on `Grassmann` the same
+            subspace. For a `Product` it may
             be a tuple, with one for each part.
 
     Returns:
@@ -75,7 +76,7 @@ def maximize(
 def _optimize(
     objective: Any, given: Any, args: Any, symmetry: Any, options: SearchOptions, *, maximize: bool
 ) -> MatrixResult:
-    check_objective(objective, args)
+    check_objective(objective, given, args)
     require_concrete("args", args)
     manifold = as_manifold(given)
     function = UserFunction(
@@ -91,8 +92,6 @@ def _optimize(
         symmetry=_as_symmetries(symmetry, manifold),
         direct=lambda x, _: function.directly(x),
     )
-    if isinstance(manifold, Packed) and not np.isscalar(starts := options.get("starts", 0)):
-        options = {**options, "starts": as_packed_starts("starts", starts, manifold)}
     if may_omit_directions(manifold):
         require_no_omitted_slope(manifold, lambda x: function.traced(plain=True)(x))
 
@@ -103,11 +102,26 @@ def _optimize(
     return search(task, options, present)
 
 
-def check_objective(objective: Any, args: Any) -> None:
+def check_objective(objective: Any, manifold: Any, args: Any) -> None:
     if not callable(objective):
         raise TypeError(f"objective must be a function of a matrix, not {brief(objective)}")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}; write args=(value,)")
+    if isinstance(manifold, Product) and _lacks_arguments(objective, 1 + len(args)):
+        raise TypeError(
+            "on a Product the objective takes one tuple, and then `args`; "
+            "write def objective(x), and begin it with a line such as U, V = x"
+        )
+
+
+def _lacks_arguments(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except ValueError:  # It has no signature to check against.
+        return False
+    except TypeError as error:
+        return "missing" in str(error)
+    return False
 
 
 def _as_symmetries(given: Any, manifold: Manifold) -> tuple[Symmetry, ...]:

@@ -78,7 +78,7 @@ def solve(
 
     The other arguments are those of `minimize`.
     """
-    check_objective(objective, args)
+    check_objective(objective, manifold, args)
     manifold = as_manifold(manifold)
     start = _as_start(start, manifold)
     stopping = Stopping.of(

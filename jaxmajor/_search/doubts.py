@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxmajor._manifolds.manifolds import BUILT_IN
+from jaxmajor._manifolds.product import single_parts
 from jaxmajor._messages import ConvergenceWarning, counted, option, warn
 from jaxmajor._runtime import Status
 from jaxmajor._search.multistart import MultiStart
@@ -33,7 +35,7 @@ def warn_of_doubts(search: MultiStart, outcomes: list[SearchOutcome]) -> None:
             f"the objective is {runs.value[0]} at every start; look for a log, root or "
             "division outside its domain, or for NaN in its data"
         )
-    for doubt in (_none_converged, _best_did_not_converge, _better_runs_are_unusable):
+    for doubt in (_none_converged, _best_did_not_converge, _better_runs_are_unusable, _vanished):
         messages = {i: text for i, o in enumerate(outcomes) if (text := doubt(search, o))}
         if messages:
             first, matrices = min(messages), counted(len(messages), "matrix", "matrices")
@@ -88,7 +90,38 @@ def _better_runs_are_unusable(search: MultiStart, outcome: SearchOutcome) -> str
     )
 
 
+def _vanished(search: MultiStart, outcome: SearchOutcome) -> str | None:
+    """A gradient that has underflowed looks like that of a flat optimum."""
+    runs = outcome.runs
+    if not (search.task.direct and outcome.converged and outcome.kinds[0] == "flat"):
+        return None
+    if len(runs) > 1 and not (runs.stationarity.any() or runs.steps.any() or outcome.scale):
+        return (
+            "the gradient is zero at every start{where}, so no run moved. Unless the objective is "
+            "constant, it underflows or changes only by jumps; take its log, or pass nearer starts"
+        )
+    if _size(search, outcome) > 30 and runs.stationarity[runs.optimum == 0].min() < 1e-100:
+        return (
+            f"x ran out to {np.abs(outcome.x[0]).max():.3g}, where the gradient vanishes, so the "
+            "objective may have no optimum at any finite x; add a penalty or a constraint"
+        )
+    return None
+
+
+def _size(search: MultiStart, outcome: SearchOutcome) -> float:
+    """That of the result, in lengths of a random start."""
+    return float(np.abs(outcome.x[0] / search.lengths).max())
+
+
 def _advice(search: MultiStart, outcome: SearchOutcome) -> str:
+    if _size(search, outcome) > 1e30:
+        return "x ran off towards infinity, so the objective looks unbounded; check its sign"
+    own = [part for part in single_parts(search.task.manifold) if type(part) not in BUILT_IN]
+    edge = f"; check too that {own[0]} is smooth and has no edge" if own else ""
+    return _advice_by_status(search, outcome) + edge
+
+
+def _advice_by_status(search: MultiStart, outcome: SearchOutcome) -> str:
     runs, value = outcome.runs, outcome.values[0]
     alike = (runs.value == value) | (np.isnan(runs.value) & np.isnan(value))
     status = Status(runs.status[alike & ~runs.converged][0])

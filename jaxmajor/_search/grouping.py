@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmajor._linalg import orthonormal_basis
-from jaxmajor._manifolds import Manifold, Stiefel
+from jaxmajor._manifolds import Grassmann, Manifold, Stiefel
 from jaxmajor._manifolds.product import single_parts, unpack
 from jaxmajor._types import Floats, Ints
 
@@ -50,6 +50,7 @@ def _measures(manifold: Manifold, symmetry: Symmetry, x: Floats) -> Floats:
     """They are taken along fixed random directions, and move about as far as the point does."""
     if symmetry is Symmetry.UNKNOWN:
         return np.empty((len(x), 0))
+    symmetry = Symmetry.SPAN if isinstance(manifold, Grassmann) else symmetry
     k = manifold.shape[-1] if len(manifold.shape) > 1 and symmetry is not Symmetry.NONE else 1
     columns = x.reshape(len(x), math.prod(manifold.shape) // k, k)
     if symmetry is Symmetry.SPAN and not isinstance(manifold, Stiefel):

@@ -34,6 +34,7 @@ class MultiStart:
 
     Attributes:
         trail: Every step of every run, if the history is wanted.
+        lengths: The manifold's `typical_lengths`.
         enough_starts: False if `starts="auto"` would go on.
     """
 
@@ -44,7 +45,7 @@ class MultiStart:
         solver, self.solver_name = choose_solver(wanted, task.kernels)
         self.trail: Trail = [] if options.history else None
         self.enough_starts = not isinstance(options.starts, str)
-        lengths = typical_lengths(task.manifold)
+        self.lengths = lengths = typical_lengths(task.manifold)
 
         def finisher(precision: str, stages: list[Stage], stopping: Stopping) -> Finisher:
             runner = Runner(

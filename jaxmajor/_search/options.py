@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmajor._inputs import checks
+from jaxmajor._manifolds import Manifold, Packed
+from jaxmajor._manifolds.product import as_packed_starts
 from jaxmajor._messages import brief, option, unknown
 from jaxmajor._search.stopping import DEFAULT_RTOL
 from jaxmajor._types import ArrayLike, Floats, record
@@ -132,16 +134,16 @@ class Options:
         return "float32" if self.dtype == "float32" else "float64"
 
 
-def check_options(options: SearchOptions, shape: tuple[int, ...]) -> Options:
+def check_options(options: SearchOptions, manifold: Manifold) -> Options:
     given: dict[str, Any] = {**DEFAULTS, **options}
 
     def optional(name: str, check: Callable[..., Any], *bounds: float) -> Any:
         return None if given[name] is None else check(name, given[name], *bounds)
 
-    entries = int(np.prod(shape))
+    entries = int(np.prod(manifold.shape))
     usual_optima = 1000 if entries <= 36 else 100 if entries <= 150 else 20
     return Options(
-        starts=_check_starts(given["starts"], shape),
+        starts=_check_starts(given["starts"], manifold),
         key=_key_bits(given["seed"]),
         seed=int(given["seed"]) if isinstance(given["seed"], numbers.Integral) else None,
         solver=given["solver"],
@@ -157,14 +159,17 @@ def check_options(options: SearchOptions, shape: tuple[int, ...]) -> Options:
     )
 
 
-def _check_starts(starts: Any, shape: tuple[int, ...]) -> Any:
+def _check_starts(starts: Any, manifold: Manifold) -> Any:
     if isinstance(starts, str):
         if starts.lower() != "auto":
             raise ValueError(f"starts must be a count, matrices or 'auto', not {brief(starts)}")
         return "auto"
     if starts is None or np.isscalar(starts):
         return checks.as_integer("starts", starts, 1, MAX_STARTS)
-    matrices = checks.as_array("starts", starts)
+    if isinstance(manifold, Packed):
+        checks.require_concrete("starts", starts)
+        return as_packed_starts("starts", starts, manifold)
+    matrices, shape = checks.as_array("starts", starts), manifold.shape
     if shape not in (matrices.shape, matrices.shape[1:]):
         raise ValueError(
             f"starts has shape {matrices.shape}; pass one start of shape {shape}, or a stack"

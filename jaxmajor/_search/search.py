@@ -31,7 +31,7 @@ def search_each(
     """
     multistart = None
     try:
-        checked = check_options(options, task.manifold.shape)
+        checked = check_options(options, task.manifold)
         for plain in sorted({checked.plain, True}):
             multistart = MultiStart(task, dataclasses.replace(checked, plain=plain))
             outcomes = summarize(multistart, multistart.run())

@@ -22,7 +22,7 @@ from jaxmajor._search.results import share_reaching, title_of
 from jaxmajor._studies.measures import search_measures, structure_measures, table_of
 from jaxmajor._types import ArrayLike, public_result, record
 
-_OWN_KEYWORDS = ("criterion", "oblique", "params", "normalize", "maximize")
+_OWN_KEYWORDS = ("criterion", "oblique", "blocks", "params", "normalize", "maximize")
 
 
 @public_result
@@ -129,8 +129,13 @@ def _plan(entry: Any, oblique: Any, normalize: Any, shape: tuple[int, ...]) -> d
     own = dict(entry) if isinstance(entry, Mapping) else {"criterion": entry}
     for keyword in own.keys() - _OWN_KEYWORDS:
         raise ValueError(f"criteria: {unknown('keyword', keyword, _OWN_KEYWORDS)}")
-    chosen = choose_criterion(own.get("criterion"), own.get("oblique"), own.get("params"), shape)
-    return {"oblique": oblique if chosen.use == "either" else None, "normalize": normalize} | own
+    chosen = choose_criterion(
+        own.get("criterion"), own.get("oblique"), own.get("params"), shape, own.get("blocks")
+    )
+    return {
+        "oblique": oblique if chosen.use == "either" and "blocks" not in own else None,
+        "normalize": normalize,
+    } | own
 
 
 def _timed(call: Callable[..., Any], keywords: dict[str, Any]) -> tuple[Any, float]:

@@ -1,6 +1,6 @@
 """One criterion over a range of its parameter."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -53,6 +53,7 @@ def sweep(
     values: ArrayLike,
     *,
     oblique: bool | None = None,
+    blocks: Sequence[int] | None = None,
     params: Mapping[str, Any] | None = None,
     normalize: Normalize = None,
     maximize: bool = False,
@@ -71,9 +72,14 @@ def sweep(
     # Simplimax counts cells. Elsewhere an integer could be compiled in, once for each value.
     whole = not callable(criterion) and np.asarray(values).dtype.kind in "iu"
     settings = [as_params(params) | {parameter: int(x) if whole else float(x)} for x in numbers]
-    names = [choose_criterion(criterion, oblique, each, shape).name for each in settings]
+    names = [choose_criterion(criterion, oblique, each, shape, blocks).name for each in settings]
 
-    shared: dict[str, Any] = {"oblique": oblique, "normalize": normalize, "maximize": maximize}
+    shared: dict[str, Any] = {
+        "oblique": oblique,
+        "blocks": blocks,
+        "normalize": normalize,
+        "maximize": maximize,
+    }
     fits = tuple(rotate(loadings, criterion, params=each, **shared, **options) for each in settings)
     path, last = np.full((len(fits), *shape), np.nan), None
     for i, fit in enumerate(fits):

@@ -69,7 +69,7 @@ def _task(problem: QuotientSum, start: Floats, min_gain: float, magnification: f
 
 
 def _with_starts_in_coordinates(W: Floats, options: SearchOptions, rank: int) -> SearchOptions:
-    starts = check_options(options, (len(W), rank)).starts
+    starts = check_options(options, Stiefel(len(W), rank)).starts
     if not isinstance(starts, np.ndarray):
         return options
     sound = projected_starts(Stiefel(len(W), rank), starts)

@@ -1,11 +1,16 @@
 """The usual order and signs of factors, as far as the criterion allows."""
 
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxmajor._manifolds import Manifold
+from jaxmajor._manifolds.points import probes
 from jaxmajor._problems.canonical import falling_ranks, order_of, summing_signs
+from jaxmajor._problems.rotation.catalog import Criterion
+from jaxmajor._problems.rotation.factors import pattern
 from jaxmajor._search import SearchOutcome
 from jaxmajor._types import Bools, Floats, Ints
 
@@ -22,45 +27,74 @@ def full_freedom(m: int) -> Freedom:
     return Freedom(np.ones(m, bool), np.zeros(m, int))
 
 
-def pattern(A: Floats, T: Floats) -> Floats:
-    """A inv(T)', for stacks. It is NaN where T is singular or not finite."""
-    sound: Any = np.isfinite(T).all(axis=(-2, -1))
-    sound[sound] = np.linalg.slogdet(T[sound])[0] != 0
-    inverse = np.full_like(T, np.nan)
-    inverse[sound] = np.linalg.inv(T[sound])
-    return np.asarray(A @ inverse.mT)
+def arrange(A: Floats, T: Floats, freedom: Freedom, blocks: tuple[int, ...] = ()) -> Floats:
+    """Each T of a stack with column sums of L positive, and falling variance diag(phi L'L).
 
-
-def arrange(A: Floats, T: Floats, freedom: Freedom) -> Floats:
-    """Each T of a stack with column sums of L positive, and falling variance diag(phi L'L)."""
-    L = pattern(A, T)
-    signs = np.where(freedom.flippable, summing_signs(L), 1)[:, None, :]
-    variance = np.sum(L * (A @ T), axis=-2)
+    A T may itself be a stack over groups, which are then arranged as one. A factor stays in its
+    block, and blocks of equal size trade places as wholes.
+    """
+    m = T.shape[-1]
+    L, structure = (M.reshape(len(T), -1, m) for M in (pattern(A, T), A @ T))
+    signs = np.where(freedom.flippable, summing_signs(L), 1)
+    variance = np.sum(L * structure, axis=-2)
     ranks = falling_ranks(variance, np.abs(variance).max(axis=-1, keepdims=True))
-    order = order_of(ranks, L * signs, freedom.family)
-    return np.take_along_axis(T * signs, order[:, None, :], axis=-1)
+    block = np.repeat(np.arange(len(blocks) or 1), blocks or m)
+    order = order_of(ranks, L * signs[:, None], freedom.family + m * block)
+    if blocks:
+        overall = order_of(ranks, L * signs[:, None])
+        order = _with_blocks_in_order(order, np.argsort(overall), freedom.family, blocks)
+    shape = len(T), *(1,) * (T.ndim - 2), m
+    return np.take_along_axis(T * signs.reshape(shape), order.reshape(shape), axis=-1)
 
 
-def find_freedom(outcome: SearchOutcome) -> Freedom:
-    """Try flips and swaps at a random rotation, where only a true symmetry keeps the value."""
-    m = outcome.x.shape[-1]
-    T = np.linalg.qr(np.random.default_rng(0).normal(size=(m, m)))[0]
+def _with_blocks_in_order(order: Ints, places: Ints, family: Ints, blocks: tuple[int, ...]) -> Ints:
+    """Among blocks whose columns are of the same families, that with the foremost factor leads."""
+    columns = np.split(np.arange(len(family)), np.cumsum(blocks)[:-1])
+    for kind in {tuple(family[own]) for own in columns}:
+        alike = np.array([own for own in columns if tuple(family[own]) == kind])
+        foremost = places[:, alike].min(axis=-1)
+        order[:, alike] = np.take_along_axis(order[:, alike], np.argsort(foremost)[..., None], 1)
+    return order
+
+
+def arranged_rotations(
+    criterion: Criterion, A: Floats, outcomes: list[SearchOutcome], manifold: Manifold
+) -> Floats:
+    """The T of every optimum of every case, with factors in their usual order and sign."""
+    T = np.concatenate([outcome.x for outcome in outcomes])
+    if criterion.symmetric:
+        return arrange(A, T, full_freedom(T.shape[-1]), criterion.blocks)
+    first = outcomes[0]
+    rounding = 1e-5 if first.settings.dtype == "float32" else 1e-12
+    freedom = find_freedom(first.values_at, probes(manifold)[0], rounding, first.scale)
+    arranged = arrange(A, T, freedom, criterion.blocks)
+    # A criterion can be symmetric at a random point and yet not at its optimum.
+    case = np.repeat(np.arange(len(outcomes)), [len(outcome.x) for outcome in outcomes])
+    after, before = np.split(first.values_at(np.vstack([arranged, T]), np.tile(case, 2)), 2)
+    gaps = np.array([outcome.value_gap for outcome in outcomes])[case]
+    changed = ~(np.abs(after - before) <= gaps + 1e-12 * np.abs(before))
+    arranged[changed] = T[changed]
+    return arranged
+
+
+def find_freedom(
+    values_at: Callable[[Floats], Floats], T: Floats, rounding: float, scale: float
+) -> Freedom:
+    """Try flips and swaps at a random rotation T, where only a true symmetry keeps the value."""
+    m = T.shape[-1]
     flips = [T * np.where(np.arange(m) == j, -1, 1) for j in range(m)]
 
     def swap(j: int, k: int) -> Floats:
         order = np.arange(m)
         order[[j, k]] = k, j
-        return T[:, order]
+        return T[..., order]
 
     def harmless(changed: list[Floats]) -> Bools:
-        values = outcome.values_at(np.stack([T, *changed]))
-        rounding = 1e-5 if outcome.settings.dtype == "float32" else 1e-12
-        return np.asarray(
-            abs(values[1:] - values[0]) <= rounding * (abs(values[0]) + outcome.scale)
-        )
+        values = values_at(np.stack([T, *changed]))
+        return np.asarray(abs(values[1:] - values[0]) <= rounding * (abs(values[0]) + scale))
 
     # These three generate every change, and settle the matter for most criteria.
-    if harmless([flips[0], swap(0, m - 1), np.roll(T, 1, axis=1)]).all():
+    if harmless([flips[0], swap(0, m - 1), np.roll(T, 1, axis=-1)]).all():
         return full_freedom(m)
     pairs = list(itertools.combinations(range(m), 2))
     verdicts = harmless(flips + [swap(*pair) for pair in pairs])

@@ -1,6 +1,6 @@
 """Standard errors of a rotation by the delta method, for any criterion."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -19,8 +19,9 @@ from jaxmajor._messages import ConvergenceWarning, warn
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.inputs import check_loadings, require_matching_covariance
 from jaxmajor._problems.rotation.normalizing import Normalize, named_weights, row_weights
+from jaxmajor._problems.rotation.posing import rotation_task
 from jaxmajor._problems.rotation.results import RotationResult
-from jaxmajor._problems.rotation.rotate import rotate, rotation_task
+from jaxmajor._problems.rotation.rotate import rotate
 from jaxmajor._runtime import Minimization, calibrated, prepare
 from jaxmajor._search import SearchOptions, takes_search_options
 from jaxmajor._search.results import ran_plain, title_of
@@ -64,6 +65,7 @@ def standard_errors(
     criterion: str | Callable[..., Any] = "varimax",
     *,
     oblique: bool | None = None,
+    blocks: Sequence[int] | None = None,
     params: Mapping[str, Any] | None = None,
     normalize: Normalize = None,
     maximize: bool = False,
@@ -84,20 +86,27 @@ def standard_errors(
     require_matching_covariance(names, covariance)
     C = _check_covariance(covariance, A.shape)
     keywords: dict[str, Any] = {"oblique": oblique, "params": params, "normalize": normalize}
-    fit = rotate(loadings, criterion, **keywords, maximize=maximize, **options)
+    fit = rotate(loadings, criterion, **keywords, blocks=blocks, maximize=maximize, **options)
+    if fit.optima and fit.optima[0].kind in ("kink", "stalled"):
+        raise ValueError(
+            "the best rotation lies on a kink or a jump of the criterion. There it is no smooth "
+            "function of the loadings, so the delta method does not hold; bootstrap it instead, "
+            "by passing resampled loadings to rotate_many with align_to"
+        )
     if fit.optima and fit.optima[0].kind != "strict":
         kind = fit.optima[0].kind
         warn(f"the optimum is {kind}, so its standard errors are unreliable", ConvergenceWarning)
 
     weights = row_weights(A, normalize)[0]
-    task = rotation_task(choose_criterion(criterion, oblique, params, A.shape), A / weights, False)
+    chosen = choose_criterion(criterion, oblique, params, A.shape, blocks)
+    task = rotation_task(chosen, A / weights, False)
     setting = _Setting(task.manifold, normalize.lower() if isinstance(normalize, str) else None)
     with compiling.own_settings("float64"):
         inputs = prepare((task.objective, A, weights, fit.rotation), plain=ran_plain(fit.settings))
         of_loadings, of_phi = map(np.asarray, _jacobians(setting, *inputs).result()(*inputs))
     rotated = of_loadings @ C @ of_loadings.T
     phi_variances = np.sum(of_phi @ C * of_phi, axis=1).reshape(fit.phi.shape)
-    free = fit.oblique & ~np.eye(len(fit.phi), dtype=bool)
+    free = (fit.phi != 0 if chosen.blocks else fit.oblique) & ~np.eye(len(fit.phi), dtype=bool)
     return StandardErrors(
         loadings=np.sqrt(np.maximum(np.diagonal(rotated), 0)).reshape(A.shape),
         phi=np.sqrt(np.maximum(phi_variances, 0)) * free,

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxmajor._messages import option
 from jaxmajor._problems.rotation.catalog import Criterion
+from jaxmajor.solvers import BSV
 from jaxmajor.solvers._kernels.binormamin import KiersBinormamin
 from jaxmajor.solvers._kernels.pairwise import PairwiseOrthomax
 
@@ -29,6 +30,8 @@ def kernels_for(criterion: Criterion, A: Any, maximize: bool) -> dict[str, Calla
             fault = f"is for {', '.join(names)} only, not {own}{criterion.name}"
         elif criterion.oblique != oblique:
             fault = f"does not go with {option('oblique', criterion.oblique)}"
+        elif criterion.blocks:
+            fault = f"does not go with {option('blocks')}"
         elif maximize:
             fault = f"only minimises, so it does not go with {option('maximize', True)}"
         else:
@@ -46,4 +49,10 @@ def kernels_for(criterion: Criterion, A: Any, maximize: bool) -> dict[str, Calla
         require("kiers", ["binormamin"], oblique=True)
         return KiersBinormamin(A)
 
-    return {"pairwise": pairwise, "kiers": kiers}
+    def bsv() -> BSV:
+        raise ValueError(
+            f"BSV needs the nearest rotation, which with {option('blocks')} has no formula; "
+            f"drop {option('solver', '')} to use the default"
+        )
+
+    return {"pairwise": pairwise, "kiers": kiers, **({"bsv": bsv} if criterion.blocks else {})}

@@ -1,7 +1,7 @@
 """Rotating a stack of loading matrices in one compiled run."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,24 +11,26 @@ from jaxmajor._inputs.checks import as_flag
 from jaxmajor._inputs.labels import require_one_order
 from jaxmajor._messages import counted
 from jaxmajor._problems.rotation.aligning import align, as_reference
-from jaxmajor._problems.rotation.arranging import pattern
+from jaxmajor._problems.rotation.arranging import arranged_rotations
 from jaxmajor._problems.rotation.catalog import choose_criterion
+from jaxmajor._problems.rotation.factors import pattern
 from jaxmajor._problems.rotation.inputs import (
     check_loadings,
     require_matching_options,
     variable_axes,
 )
 from jaxmajor._problems.rotation.normalizing import Normalize, row_weights
+from jaxmajor._problems.rotation.posing import rotation_task
 from jaxmajor._problems.rotation.results import (
     SALIENT,
     Rotated,
     RotationOptimum,
     RotationResult,
+    on_kinks,
     picked,
     rotation_result,
     rotations,
 )
-from jaxmajor._problems.rotation.rotate import arranged_rotations, rotation_task
 from jaxmajor._search import SearchOptions, SearchOutcome, search_each, takes_search_options
 from jaxmajor._search.results import Runs, Settings, describe_runs, runs_table
 from jaxmajor._types import ArrayLike, Bools, Floats, Ints, public_result, record
@@ -110,6 +112,7 @@ def rotate_many(
     *,
     align_to: ArrayLike | None = None,
     oblique: bool | None = None,
+    blocks: Sequence[int] | None = None,
     params: Mapping[str, Any] | None = None,
     normalize: Normalize = None,
     maximize: bool = False,
@@ -125,7 +128,7 @@ def rotate_many(
     The other arguments are those of `rotate`.
     """
     A, labels = check_loadings("stack", stack, rank=3)
-    chosen = choose_criterion(criterion, oblique, params, A.shape[1:])
+    chosen = choose_criterion(criterion, oblique, params, A.shape[1:], blocks)
     reference = None if align_to is None else as_reference("align_to", align_to, A.shape[1:])
     variables = variable_axes("stack", stack)
     require_one_order(variables + variable_axes("align_to", align_to))
@@ -136,13 +139,11 @@ def rotate_many(
     def present(outcomes: list[SearchOutcome]) -> RotationStack:
         counts = np.array([len(outcome.x) for outcome in outcomes])
         own_A, firsts = np.repeat(A, counts, axis=0), counts.cumsum() - counts
-        T = arranged_rotations(chosen, own_A, outcomes)
+        T = arranged_rotations(chosen, own_A, outcomes, task.manifold)
         if reference is not None:
             _, order, signs, _ = align(np.nan_to_num(pattern(own_A, T)), reference)
             T = np.take_along_axis(T, order[:, None], axis=-1) * signs[:, None]
-        found = rotations(
-            own_A, T, labels, str(chosen), oblique=chosen.oblique, normalization=normalization
-        )
+        found = rotations(own_A, T, labels, chosen, normalization, on_kinks(outcomes))
         return RotationStack(
             **vars(picked(found, firsts)),
             value=np.array([outcome.values[0] for outcome in outcomes]),

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmajor._inputs.checks import as_choice, as_number
 from jaxmajor._linalg import unit_columns
 from jaxmajor._problems.rotation import arranging
+from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.inputs import check_loadings
 from jaxmajor._problems.rotation.normalizing import named_weights, row_weights
 from jaxmajor._problems.rotation.results import Rotated, RotationResult, picked, rotations
@@ -41,13 +42,14 @@ def promax(
     A, labels = check_loadings("loadings", loadings)
     power = as_number("power", power, 1)
     style = as_choice("convention", convention, ("r", "spss", "psych"))
+    name, kaiser = f"promax (power={power:g}, as in {style})", row_weights(A, "kaiser")[1]
+    varimax = choose_criterion("varimax", None, None, A.shape)
 
     def sharpened(solution: _S) -> _S:
         T = _promax_rotation(A, solution.rotation, power, style)[None]
         T = arranging.arrange(A, T, arranging.full_freedom(A.shape[1]))
-        name, kaiser = f"promax (power={power:g}, as in {style})", row_weights(A, "kaiser")[1]
-        fields = picked(rotations(A, T, labels, name, oblique=True, normalization=kaiser), 0)
-        return dataclasses.replace(solution, **vars(fields))
+        fields = picked(rotations(A, T, labels, varimax._replace(oblique=True), kaiser, False), 0)
+        return dataclasses.replace(solution, **vars(dataclasses.replace(fields, criterion=name)))
 
     def convert(fit: RotationResult) -> RotationResult:
         return dataclasses.replace(sharpened(fit), optima=tuple(map(sharpened, fit.optima)))

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxmajor._display.report import Table, matrix_table
-from jaxmajor._problems.rotation.arranging import pattern
+from jaxmajor._jax.kinks import ON_A_KINK
+from jaxmajor._problems.rotation.catalog import Criterion
+from jaxmajor._problems.rotation.factors import pattern
 from jaxmajor._problems.rotation.inputs import Labels
 from jaxmajor._search import Optimum, Result, SearchOutcome, Solution
-from jaxmajor._types import Floats, public_result, record
+from jaxmajor._types import Bools, Floats, public_result, record
 
 SALIENT = 0.3
 
@@ -38,6 +40,7 @@ class Rotated(Solution):
     criterion: str
     oblique: bool
     _normalization: str
+    _blocks: tuple[int, ...] = ()
 
     @property
     def variance(self) -> Floats:
@@ -46,7 +49,8 @@ class Rotated(Solution):
 
     def _title(self) -> str:
         kind = "Oblique" if self.oblique else "Orthogonal"
-        return f"{kind} {self.criterion} rotation, {self._normalization}"
+        blocks = f" in blocks of {' + '.join(map(str, self._blocks))}" if self._blocks else ""
+        return f"{kind} {self.criterion} rotation{blocks}, {self._normalization}"
 
     def _tables(self) -> list[Table]:
         variance, factors = self.variance, self.factors
@@ -79,21 +83,43 @@ class RotationResult(Rotated, Result[RotationOptimum]):
 
 
 def rotations(
-    A: Floats, T: Floats, labels: Labels, criterion: str, *, oblique: bool, normalization: str
+    A: Floats, T: Floats, labels: Labels, criterion: Criterion, normalization: str, kinked: Any
 ) -> Rotated:
     """The fields for a stack of rotation matrices, each array with a leading axis."""
-    structure = A @ T
+    loadings = with_exact_zeros(pattern(A, T) if criterion.oblique else A @ T, kinked)
+    phi = T.mT @ T if criterion.oblique else np.zeros_like(T)
+    if criterion.blocks:
+        phi[np.abs(phi) <= _between_blocks(phi, criterion.blocks)] = 0
     return Rotated(
-        loadings=pattern(A, T) if oblique else structure.copy(),
-        structure=structure,
-        phi=np.where(np.eye(T.shape[-1]), 1.0, T.mT @ T if oblique else np.zeros_like(T)),
+        loadings=loadings,
+        structure=A @ T if criterion.oblique else loadings.copy(),
+        phi=np.where(np.eye(T.shape[-1]), 1.0, phi),
         rotation=T,
         variables=labels.variables,
         factors=labels.factors,
-        criterion=criterion,
-        oblique=oblique,
+        criterion=str(criterion),
+        oblique=criterion.oblique,
         _normalization=normalization,
+        _blocks=criterion.blocks,
     )
+
+
+def _between_blocks(phi: Floats, blocks: tuple[int, ...]) -> Floats:
+    """The size of the rounding errors in the cells that should be zero, wherever they now lie."""
+    sizes = np.sort(np.abs(phi).reshape(len(phi), -1), axis=1)
+    return sizes[:, sizes.shape[1] - sum(size**2 for size in blocks) - 1, None, None]
+
+
+def on_kinks(outcomes: list[SearchOutcome]) -> Bools:
+    """For each x of each outcome, whether it is an optimum on a kink."""
+    each = ([""] * (len(o.x) - len(o.kinds)) + list(o.kinds) for o in outcomes)
+    return np.array([kind == "kink" for kinds in each for kind in kinds])
+
+
+def with_exact_zeros(L: Floats, kinked: Any) -> Floats:
+    """Where it is `kinked`, a loading that is zero but for rounding becomes zero."""
+    small = np.abs(L) <= ON_A_KINK * np.linalg.norm(L, axis=-1, keepdims=True)
+    return np.where(small & np.asarray(kinked)[..., None, None], 0, L)
 
 
 def picked(stacked: Rotated, rows: Any) -> Rotated:

@@ -1,0 +1,250 @@
+"""Rotating the loadings of several groups jointly, towards simple structure and each other."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmajor._display.report import Table, matrix_table
+from jaxmajor._inputs import labels
+from jaxmajor._inputs.checks import as_flag, as_number
+from jaxmajor._linalg import polar, unit_columns
+from jaxmajor._manifolds import Orthogonal
+from jaxmajor._manifolds.structured import Stacked, StackedAlike
+from jaxmajor._problems.rotation.arranging import arranged_rotations
+from jaxmajor._problems.rotation.catalog import Criterion, choose_criterion
+from jaxmajor._problems.rotation.factors import CriterionCall, Factors, pattern
+from jaxmajor._problems.rotation.inputs import check_loadings, require_matching_options
+from jaxmajor._problems.rotation.posing import rotated, weakness_of
+from jaxmajor._problems.rotation.results import SALIENT, on_kinks, with_exact_zeros
+from jaxmajor._search import (
+    Guarded,
+    Optimum,
+    Result,
+    SearchOptions,
+    SearchOutcome,
+    Solution,
+    Symmetry,
+    Task,
+    search,
+    takes_search_options,
+)
+from jaxmajor._search.options import check_options
+from jaxmajor._types import ArrayLike, Floats, public_result, record
+
+
+@record
+class _GroupsRotated(Solution):
+    """The fields that the two classes below share.
+
+    Attributes:
+        loadings: Groups by variables by factors: each group's A inv(rotation)'. A factor's sum of
+            squared loadings is the same in every group.
+        structure: loadings @ phi.
+        phi: Each group's factor covariances, rotation' rotation. A factor's variance is one on
+            average over the groups.
+        rotation: Each group's T, with its columns scaled to those variances.
+        congruence: Groups by factors: Tucker's coefficient with the mean of the other groups.
+        variables: The names of the variables.
+        factors: The names of the factors.
+        groups: The names of the groups.
+        criterion: Its name, with its numeric parameters.
+        oblique: Whether the factors were allowed to correlate.
+        agreement: The weight of agreement between the groups.
+    """
+
+    loadings: Floats
+    structure: Floats
+    phi: Floats
+    rotation: Floats
+    congruence: Floats
+    variables: tuple[str, ...]
+    factors: tuple[str, ...]
+    groups: tuple[str, ...]
+    criterion: str
+    oblique: bool
+    agreement: float
+
+    def _title(self) -> str:
+        kind = "Oblique" if self.oblique else "Orthogonal"
+        groups = f"{len(self.groups)} groups, agreement {self.agreement:g}"
+        return f"{kind} {self.criterion} rotation of {groups}"
+
+    def _long_table(self, name: str, rows: tuple[str, ...], **options: Any) -> Table:
+        names = [(group, row) for group in self.groups for row in rows]
+        return matrix_table(name, np.vstack(getattr(self, name)), names, self.factors, **options)
+
+    def _tables(self) -> list[Table]:
+        return [
+            self._long_table("loadings", self.variables, salient=SALIENT, most_rows=80),
+            self._long_table("phi", self.factors),
+            matrix_table("congruence", self.congruence, self.groups, self.factors),
+        ]
+
+    def _frame_tables(self) -> list[Table]:
+        more = (
+            self._long_table("structure", self.variables),
+            self._long_table("rotation", self.factors),
+        )
+        return [*super()._frame_tables(), *more]
+
+
+@public_result
+@record
+class GroupRotationOptimum(_GroupsRotated, Optimum):
+    """A local optimum of a joint rotation, with its own loadings."""
+
+
+@public_result
+@record
+class GroupRotationResult(_GroupsRotated, Result[GroupRotationOptimum]):
+    """The best joint rotation of several groups that a search found."""
+
+
+@takes_search_options
+def rotate_groups(
+    stack: ArrayLike,
+    criterion: str | Callable[..., Any] = "varimax",
+    *,
+    agreement: float = 0.5,
+    oblique: bool | None = None,
+    params: Mapping[str, Any] | None = None,
+    maximize: bool = False,
+    **options: Unpack[SearchOptions],
+) -> GroupRotationResult:
+    """Rotate each group's loadings by a rotation of its own, so that all are simple and alike.
+
+    With Q the criterion and w the weight of agreement, it minimises
+
+        (1 - w) sum_g Q(M_g) + w sum_{g < h} ||M_g - M_h||^2
+
+    M_g is group g's rotated loadings, with each column rescaled to the mean sum of squares that
+    it has in the groups. This is the objective of lavaan 0.7. Groups are not weighted by size.
+
+    Args:
+        stack: Each group's unrotated loadings, in a list, a dict by name, or one array. All have
+            the same variables and number of factors.
+        criterion: A name, or your own function. If it asks for `phi`, it gets the covariances.
+        agreement: w, from 0 to 1. Its effect depends on the size of the criterion's values.
+        maximize: Whether larger values of the criterion are better. Disagreement is then
+            subtracted.
+
+    `oblique` and `params` are those of `rotate`. A given start is a stack of every group's T.
+
+    Returns:
+        A result whose `loadings` are the M_g and whose `phi` are the factor covariances.
+
+    Example:
+        >>> import jaxmajor as jm
+        >>> A = jm.datasets.harman8().values
+        >>> fit = jm.rotate_groups({"first": A, "second": 2 * A[:, ::-1]}, "quartimin")
+        >>> fit.phi.diagonal(axis1=1, axis2=2).round(3).tolist()
+        [[0.4, 0.4], [1.6, 1.6]]
+
+    Reference: De Roover and Vermunt (2019), Structural Equation Modeling 26, 905-923.
+    """
+    keys = labels.rows("stack", stack) if isinstance(stack, Mapping) else []
+    stack = list(stack.values()) if isinstance(stack, Mapping) else stack
+    A, names = check_loadings("stack", stack, rank=3)
+    if len(A) < 2:
+        raise ValueError("stack has one group only; pass two or more, or call rotate")
+    chosen = choose_criterion(criterion, oblique, params, A.shape[1:])
+    require_matching_options("stack", stack, params)
+    weight, maximize = as_number("agreement", agreement, 0, 1), as_flag("maximize", maximize)
+    # Once the groups are matched, starts that turn them all alike keep them matched.
+    matching = _procrustes_turns(A)
+    task = _task(chosen, A @ matching, weight, maximize)
+    if isinstance(starts := check_options(options, task.manifold).starts, np.ndarray):
+        options = {**options, "starts": matching.mT @ starts}
+
+    def solution(T: Floats, on_a_kink: bool) -> _GroupsRotated:
+        L = pattern(A, T)
+        sizes = _relative_sizes(L)
+        M, rotation = with_exact_zeros(L / sizes, on_a_kink), T * sizes
+        phi = rotation.mT @ rotation * (1 if chosen.oblique else np.eye(T.shape[-1]))
+        others = unit_columns(M.sum(axis=0) - M, axis=1)
+        return _GroupsRotated(
+            loadings=M,
+            structure=M @ phi,
+            phi=phi,
+            rotation=rotation,
+            congruence=np.sum(unit_columns(M, axis=1) * others, axis=1),
+            variables=names.variables,
+            factors=names.factors,
+            groups=labels.first_labels(keys, len(A), "G"),
+            criterion=str(chosen),
+            oblique=chosen.oblique,
+            agreement=weight,
+        )
+
+    def present(outcome: SearchOutcome) -> GroupRotationResult:
+        T = matching @ arranged_rotations(chosen, A @ matching, [outcome], task.manifold)
+        solutions = list(map(solution, T, on_kinks([outcome])))
+        return outcome.result(GroupRotationResult, GroupRotationOptimum, solutions)
+
+    return search(task, options, present)
+
+
+def _task(criterion: Criterion, A: Floats, agreement: float, maximize: bool) -> Task:
+    count, m, call = len(A), A.shape[-1], criterion.call()
+    weights = np.array([1 - agreement, -agreement if maximize else agreement])
+
+    def direct(T: Floats, _: int) -> float:
+        L = pattern(A, T)
+        sizes = _relative_sizes(L)
+        each = zip(A, T * sizes, L / sizes, strict=True)
+        simplicity = sum(call.directly(Factors(*own)) for own in each)
+        return float(weights @ [simplicity, _disagreement(L / sizes)])
+
+    return Task(
+        objective=Partial(_oblique_objective if criterion.oblique else _objective, call),
+        manifold=Stacked(criterion.manifold, count),
+        maximize=maximize,
+        args=(A, weights),
+        good_starts=np.tile(np.eye(m), (1, count, 1, 1)),
+        random_starts=StackedAlike(Orthogonal(m), count),
+        symmetry=Symmetry.COLUMNS,
+        direct=direct if criterion.traced else None,
+        weakness=weakness_of(A),
+    )
+
+
+def _objective(
+    criterion: CriterionCall, T: Array, A: Array, weights: Array, oblique: bool = False
+) -> Guarded:
+    def loadings(A: Array, T: Array) -> tuple[Array, Array]:
+        factors, collapsed = rotated(A, T, oblique=oblique)
+        return factors.loadings, jnp.asarray(collapsed)
+
+    L, collapsed = jax.vmap(loadings)(A, T)
+    sizes = _relative_sizes(L)
+    M = L / sizes
+    each = jax.vmap(lambda *own: criterion(Factors(*own)))(A, T * sizes, M)
+    return Guarded(weights[0] * each.sum() + weights[1] * _disagreement(M), collapsed.any())
+
+
+def _oblique_objective(criterion: CriterionCall, T: Array, A: Array, weights: Array) -> Guarded:
+    return _objective(criterion, T, A, weights, oblique=True)
+
+
+def _relative_sizes(L: Any) -> Any:
+    """The length of each column, over the root mean square of that in all groups."""
+    squares = (L**2).sum(axis=1, keepdims=True)
+    return L.__array_namespace__().sqrt(squares / squares.mean(axis=0))
+
+
+def _disagreement(M: Any) -> Any:
+    """The sum of ||M_g - M_h||^2 over pairs of groups."""
+    return len(M) * ((M - M.mean(axis=0)) ** 2).sum()
+
+
+def _procrustes_turns(A: Floats) -> Floats:
+    """Orthogonal matrices that bring the groups near their mean."""
+    turns = polar(A.mT @ A[0])
+    for _ in range(5):
+        turns = polar(A.mT @ (A @ turns).mean(axis=0))
+    return turns
