@@ -100,9 +100,9 @@ def factor_parsimony(L: Array) -> Array:
     return cf(L, 1.0)
 
 
-@criterion(delta=positive())
+@criterion(kinked=lambda delta: delta < 1e-8, delta=number(0))
 def geomin(L: Array, delta: float = 0.01) -> Array:
-    """The sum over rows of the geometric mean of s + delta."""
+    """The sum over rows of the geometric mean of s + delta. Yates' own has delta = 0."""
     return jnp.sum(jnp.exp(jnp.mean(jnp.log(L**2 + delta), axis=1)))
 
 
@@ -176,7 +176,7 @@ def bifactor(L: Array) -> Array:
     return _overlap(L[:, 1:] ** 2, axis=1)
 
 
-@criterion(ordered=True, least_factors=3, delta=positive())
+@criterion(ordered=True, least_factors=3, kinked=lambda delta: delta < 1e-8, delta=number(0))
 def bigeomin(L: Array, delta: float = 0.01) -> Array:
     """Geomin, leaving out the first, general factor."""
     return geomin(L[:, 1:], delta)

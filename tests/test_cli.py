@@ -83,6 +83,16 @@ def test_json_has_null_for_what_is_not_finite(fit):
     assert (result["value"], result["phi"]) == (None, [[None]])
 
 
+def test_blocks_and_a_target_for_phi(run):
+    phi = np.array(run("rotate --example box26 --criterion geomin --blocks 1,2 --json").json["phi"])
+    assert phi[0].tolist() == [1, 0, 0] and phi[1, 2] != 0
+    Path("zeros.csv").write_text("F1,F2\n" + "NA,0\n" * 4 + "0,NA\n" * 4)
+    Path("phi.csv").write_text("1,0.2\n0.2,1\n")
+    flags = "--param target=zeros.csv --param phi_target=phi.csv --param weight=1e4 --json"
+    phi = run(f"rotate harman.csv --criterion extended_target {flags}").json["phi"]
+    assert phi[0][1] == pytest.approx(0.2, abs=1e-3)
+
+
 def test_search_options_reach_the_engine(run):
     flags = "--starts 7 --seed 5 --rtol 1e-6 --atol 1e-9 --max-steps 99 --dtype float64"
     result = run(f"rotate harman.csv --json --normalize kaiser --solver accelerated {flags}").json

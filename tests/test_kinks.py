@@ -45,6 +45,13 @@ def test_lp_in_a_plane_is_the_best_of_the_angles_that_zero_a_loading(p):
     assert fit.optima_found <= 8 and sum(o.count for o in fit.optima) == 100
 
 
+def test_yates_geomin_is_the_same_by_logs_and_by_roots():
+    by_logs = jm.rotate(BOX, "geomin", params={"delta": 0}, oblique=True, starts=300)
+    by_roots = jm.rotate(BOX, lambda L: (abs(L.prod(axis=1)) ** (2 / 3)).sum(), oblique=True)
+    assert_on_a_kink(by_logs)
+    assert_allclose(by_logs.loadings, by_roots.loadings, atol=1e-12)
+
+
 def test_oblique_l_half_is_the_best_of_all_vertices():
     # Each column of inv(T)' is orthogonal to one row of A, whose loading is then zero.
     def vertex(rows):
@@ -223,6 +230,15 @@ def test_a_jump_stalls_early_is_named_and_its_runs_are_grouped():
     assert fit.runs.steps.max() < 500 and [o.kind for o in fit.optima] == ["stalled"] * 2
     assert_allclose(sorted(o.x.tolist() for o in fit.optima), [[-0.8, 0.6], [0.8, 0.6]], atol=1e-7)
     assert "stopped by a jump" in repr(fit)
+
+
+def test_a_kink_that_cannot_be_rounded_stalls_early_too():
+    def looped(L):
+        return jax.lax.map(l1, L).sum()
+
+    with pytest.warns(jm.ConvergenceWarning, match="kink of abs.*out of any loop"):
+        fit = jm.rotate(BOX, looped, oblique=True, starts=8)
+    assert (fit.runs.status == jm.Status.STALLED).all() and fit.runs.steps.max() < 1000
 
 
 def test_a_staircase_stalls_and_is_named():

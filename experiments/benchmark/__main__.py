@@ -20,6 +20,7 @@ SECTIONS = {
     "problems": against_peers.problems,
     "latency": scaling.latency,
     "criteria": scaling.own_criteria,
+    "kinks": scaling.kinks,
     "stacks": scaling.stacks,
     "growth": scaling.growth,
     "precision": scaling.precision,

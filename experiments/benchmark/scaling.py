@@ -43,6 +43,28 @@ def own_criteria() -> None:
     print_table("A user's criterion: time over the built-in's", ["", "24 x 4", "100 x 10"], rows)
 
 
+def kinks() -> None:
+    exact: dict[str, tuple[Any, dict[str, float]]] = {
+        "jnp.abs(L).sum()": (lambda L: jnp.abs(L).sum(), {}),
+        "lp, p = 0.5, epsilon = 0": ("lp", {"p": 0.5, "epsilon": 0}),
+    }
+
+    def row(name: str, oblique: bool) -> list[Any]:
+        rotate = functools.partial(jm.rotate, HARMAN, oblique=oblique, starts=1000)
+        kinked = functools.partial(rotate, exact[name][0], params=exact[name][1])
+        runs, ratio = kinked().runs, _paired_ratio(kinked, functools.partial(rotate, "geomin"))
+        return [
+            name + ", oblique" * oblique,
+            f"{runs.converged.mean():.1%}",
+            runs.steps.mean(),
+            ratio,
+        ]
+
+    rows = (row(name, oblique) for name in exact for oblique in (False, True))
+    header = "criterion", "converged", "steps", "time over geomin's"
+    print_table("Exact kinks on the 24 tests, from 1,000 starts", header, rows)
+
+
 def stacks() -> None:
     stack = HARMAN + 0.02 * np.random.default_rng(0).normal(size=(1000, *HARMAN.shape))
 

@@ -1,6 +1,6 @@
 """Replaying a function with its kinks rounded off.
 
-Every kink lies where some operand z is zero: that of `abs`, of a root, or the gap between two
+Every kink lies where some operand z is zero: that of `abs`, a root or a log, or the gap between two
 numbers that `maximum` or `sort` compares. It is rounded over a width, which is mu times the usual
 spread of that operand. So mu is about a distance between points, whatever the units, and as mu
 falls to 0 the function becomes the exact one.
@@ -86,7 +86,7 @@ class _Rounded(_Exact):
         return jnp.sqrt(z**2 + self._width(z) ** 2)
 
     def radicand(self, s: Array) -> Array:
-        """It is taken to be a square, as in a norm. After an `abs` it needs no rounding."""
+        """Of a root or a log. It is taken for a square; after an `abs` it needs no rounding."""
         return s + self._width(s, power=2)
 
     def maximum(self, a: Array, b: Array) -> Array:
@@ -147,6 +147,7 @@ def _top_k(how: _Exact, z: Array, k: int, axis: int = -1) -> list[Array]:
 _RULES: dict[str, Callable[..., Any]] = {
     "abs": lambda how, z: how.abs(z),
     "sqrt": lambda how, s, **_: lax.sqrt(how.radicand(s)),
+    "log": lambda how, s, **_: lax.log(how.radicand(s)),
     "pow": lambda how, s, p: lax.pow(how.radicand(s), p),
     "max": lambda how, a, b: how.maximum(a, b),
     "min": lambda how, a, b: -how.maximum(-a, -b),

@@ -22,7 +22,7 @@ class Survey(NamedTuple):
     factorises: bool
     """Whether LAPACK is called on them."""
     operations: frozenset[str]
-    """The names of all that is done to them. A sort that carries other operands is an argsort."""
+    """The names of what is done to floats on the way to the first output."""
 
 
 def survey(function: Callable[[PyTree, PyTree], Any], varying: PyTree, shared: PyTree) -> Survey:
@@ -42,11 +42,28 @@ def survey(function: Callable[[PyTree, PyTree], Any], varying: PyTree, shared: P
         max(1, *(getattr(array, "size", 0) for array in arrays)),
         max((float(jnp.finfo(t).eps) for t in narrow), default=0),
         any(e.primitive.name in lapack.ROUTINES for e in equations),
-        frozenset(map(_name, equations)),
+        frozenset(
+            _name(e) for e in _depending_on(_for_first_output(jaxpr), sources) if _takes_floats(e)
+        ),
     )
 
 
+def _for_first_output(jaxpr: Jaxpr) -> Jaxpr:
+    needed, kept = set(map(id, jaxpr.outvars[:1])), []
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept[::-1], outvars=jaxpr.outvars[:1])
+
+
+def _takes_floats(equation: JaxprEqn) -> bool:
+    first = types_of(equation.invars)[0]
+    return jnp.issubdtype(getattr(first, "dtype", bool), jnp.floating)
+
+
 def _name(equation: JaxprEqn) -> str:
+    """A sort that carries other operands along is an argsort."""
     name = equation.primitive.name
     return "argsort" if name == "sort" and len(equation.invars) > 1 else name
 

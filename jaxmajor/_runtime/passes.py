@@ -50,8 +50,8 @@ class Limits(NamedTuple):
     """The tolerance for the solver's own rules."""
     max_steps: Any
     abrupt: Any = None
-    """A run has stalled at a kink or a jump if a step is refused although it is shorter than
-    this times v / scale. None leaves the test out of the program."""
+    """A run has stalled at a kink or a jump if its solver, which can refuse steps, tries one
+    that is shorter than this times v / scale. None leaves the test out of the program."""
 
 
 class Best(NamedTuple):
@@ -120,9 +120,9 @@ def advance(solver: Any, problem: Minimization, limits: Limits, run: Run) -> Run
 
     small = v <= jnp.maximum(run.threshold, limits.floor * norm(trial.gradient))
     stalled = by_own_rule("stalled_within")
-    if limits.abrupt is not None:
-        short = norm(trial.x - point.x) * problem.scale < limits.abrupt * stationarity
-        stalled |= running & ~moved & short
+    if limits.abrupt is not None and review:
+        slope = jnp.minimum(run.stationarity / problem.scale, 1)
+        stalled |= running & (norm(trial.x - run.point.x) < limits.abrupt * slope)
     endings = {
         Status.NOT_FINITE: moved & ~jnp.isfinite(trial.value + v),
         Status.COLLAPSED: moved & collapsed,

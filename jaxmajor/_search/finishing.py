@@ -35,7 +35,7 @@ def stages_for(solver: Solver, stopping: Stopping, *, rescue: bool) -> list[Stag
     stages = [Stage(solver, last, 0 if has_own_rule(solver) else 1e-4 if rescue else 1e-11)]
     if stopping.distance and hasattr(solver, "converged_within") and last > _STEPS_BEFORE_DOUBT:
         stages.insert(0, Stage(solver, _STEPS_BEFORE_DOUBT))
-    return [*stages, Stage(Newton(), stopping.max_steps)] if rescue else stages
+    return [*stages, Stage(Newton(), stopping.max_steps, 1e-7)] if rescue else stages
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,8 +122,10 @@ class Finisher:
         limits = self.stopping.limits(
             stage.last_step, floor=floor and not self._goes_by_steps(stage)
         )
-        return limits._replace(abrupt=stage.abrupt * self.lengths.min())
+        # Newton's method copes with any steepness, so it is watched only if a jump may be at fault.
+        unwatched = has_own_rule(stage.solver) and self.smoothing and self.smoothing.is_complete
+        return limits._replace(abrupt=0 if unwatched else stage.abrupt * self.lengths.min())
 
     def _judge(self, stage: Stage, runs: JudgedRuns) -> Bools:
-        abrupt = bool(stage.abrupt and self.runner.operations)
+        abrupt = bool(self.runner.operations) and not has_own_rule(stage.solver)
         return judge(self.runner, runs, self.stopping, self.max_optima, abrupt=abrupt)

@@ -29,7 +29,7 @@ def judge(
 ) -> Bools:
     """Fill in the status and findings of paused runs, and say which could gain from more steps.
 
-    With `abrupt`, a run that has stalled did so at a large gradient, and needs no Hessian.
+    With `abrupt`, a run that has stalled at a large gradient is on a kink, and needs no Hessian.
     """
     status, v, scale = runs.status, runs.stationarity, runner.scales[runs.case]
     paused, by_own_rule = status == Status.CONVERGED, status == OWN_RULE
@@ -39,7 +39,7 @@ def judge(
         near = by_own_rule
         # Most runs at the step limit are plainly not there, and a Hessian may be dear.
         hopeful = (status != Status.OUT_OF_STEPS) | (v <= 1e-3 * (scale + abs(runs.value)))
-        hopeful &= (status != Status.STALLED) | (not abrupt)
+        hopeful &= (status != Status.STALLED) | (not abrupt) | (v <= 1e-6 * scale)
         wanted = sound & hopeful & ~by_gradient & ~near
     else:
         by_gradient = paused | by_own_rule | (sound & (v <= stopping.threshold(scale)))

@@ -46,6 +46,12 @@ class Smoothing:
         small = math.prod(self._task.manifold.shape) <= LARGEST_DENSE
         return small and bool(self._exact.operations & kinks.KINKS) and bool(self._spreads)
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether nothing in the objective can stall a run but the kinks that are rounded here."""
+        operations = self._exact.operations
+        return not operations or (operations <= kinks.KINKS and self.applies)
+
     def finish(self, runs: JudgedRuns, trail: Trail) -> JudgedRuns:
         """Runs that end on a kink have their verdict and that kind. The others need judging."""
         x = self._space.join([runs.x, self._first_mu(runs.number // self._task.cases)])
@@ -57,7 +63,7 @@ class Smoothing:
             ends[rows], on_kink[rows], error[rows] = self._snapped(x[rows], runs.case[rows])
 
         after = unjudged(self._exact.evaluate(ends, runs.case))
-        after.number, after.steps = runs.number, steps
+        after.number, after.steps, after.x = runs.number, steps, ends
         kinked = on_kink & confirmed & (after.status != Status.COLLAPSED)
         if kinked.any():
             self.met_a_kink = True
