@@ -61,6 +61,17 @@ DEFINITIONS = {
     "target": ({"target": np.where(W, B, np.nan)}, np.sum((L - B)[W > 0] ** 2)),
     "pst": ({"target": B, "weights": W}, np.sum(W**2 * (L - B) ** 2)),
     "lp": ({"p": 0.5}, np.sum((s + 1e-5) ** 0.25) / n),
+    "linear_loss": ({}, np.sum(s**0.5)),
+    "concave_loss": ({"b": 0.5}, np.sum(1 - np.exp(-2 * s**0.5))),
+    "right_constant_loss": ({"power": 2}, np.sum(np.where(s <= 0.09, s / 0.09, 1))),
+    "prenet": (
+        {"gamma": 0.2},
+        sum(np.sum(0.1 * abs(L[:, j] * L[:, k]) + 0.2 * s[:, j] * s[:, k]) for j, k in PAIRS),
+    ),
+    "extended_target": (
+        {"phi": g[:m, :m], "target": B, "phi_target": np.where(W[:m] == 1, np.nan, 0), "weight": 2},
+        np.sum((L - B) ** 2) + 2 * (g[0, 2] ** 2 + g[1, 2] ** 2),
+    ),
 }
 
 
@@ -77,4 +88,4 @@ def test_every_criterion_matches_its_definition():
 def test_every_criterion_is_declared_with_a_check_for_each_parameter():
     assert sorted(BUILT_IN) == jm.criteria.__all__
     for entry in BUILT_IN.values():
-        assert list(inspect.signature(entry.function).parameters)[1:] == list(entry.checks)
+        assert inspect.signature(entry.function).parameters.keys() - {"L", "phi"} == {*entry.checks}

@@ -42,6 +42,7 @@ def test_lp_in_a_plane_is_the_best_of_the_angles_that_zero_a_loading(p):
     assert fit.value == pytest.approx(min(lp(L, p) for L in candidates), rel=1e-12)
     assert fit.value == pytest.approx(lp(fit.loadings, p), rel=1e-12)
     assert np.count_nonzero(fit.loadings == 0) == 1 and fit.variance[0] > fit.variance[1]
+    assert fit.runs.stationarity.max() < 1e-4 or p < 1
     assert fit.optima_found <= 8 and sum(o.count for o in fit.optima) == 100
 
 

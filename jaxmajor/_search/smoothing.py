@@ -36,6 +36,8 @@ _SAMPLES = 64
 
 
 class Smoothing:
+    """For one search, whose runs on the exact function `exact` makes."""
+
     def __init__(self, task: Task, options: Options, exact: Runner, lengths: Floats) -> None:
         self._task, self._options, self._exact, self._lengths = task, options, exact, lengths
         self._space = Packed([task.manifold, Constant()])
@@ -56,33 +58,38 @@ class Smoothing:
         """Runs that end on a kink have their verdict and that kind. The others need judging."""
         x = self._space.join([runs.x, self._first_mu(runs.number // self._task.cases)])
         steps, status, confirmed = self._minimize(runs, x, trail)
-        rows = np.flatnonzero(x[:, -1] == LEAST_MU)
-        ends, on_kink = self._space.split(x)[0], np.zeros(len(runs), bool)
-        error = np.zeros(len(runs))
-        if rows.size:
-            ends[rows], on_kink[rows], error[rows] = self._snapped(x[rows], runs.case[rows])
+        ends = self._space.split(x)[0].copy()
+        on_kink, error = np.zeros(len(runs), bool), np.zeros(len(runs))
+        if confirmed.any():
+            snap = self._snapped(x[confirmed], runs.case[confirmed])
+            ends[confirmed], on_kink[confirmed], error[confirmed] = snap
 
         after = unjudged(self._exact.evaluate(ends, runs.case))
-        after.number, after.steps, after.x = runs.number, steps, ends
-        kinked = on_kink & confirmed & (after.status != Status.COLLAPSED)
-        if kinked.any():
-            self.met_a_kink = True
-            after.value[kinked] = self.values_at(ends[kinked], runs.case[kinked])
-            kinked &= np.isfinite(after.value)
-            after.stationarity[kinked] = self._runner.evaluate(
-                x[kinked], runs.case[kinked]
-            ).stationarity
+        after.number, after.x = runs.number, ends
         failed = (after.status == Status.COLLAPSED) | (after.status == Status.NOT_FINITE)
-        after.status = np.where(failed, after.status, status)
-        after.status[kinked], after.kind[kinked] = Status.CONVERGED, Kind.KINK
-        after.distance[kinked] = 100 * LEAST_MU
-        after.value_error = error * (
-            np.abs(after.value) + self._exact.scales[runs.case] * self._lengths.max()
-        )
         # A run that gained nothing reports the best point that it saw.
-        worse = ~kinked & ~confirmed & (runs.value < after.value)
-        after.x[worse], after.value[worse] = runs.x[worse], runs.value[worse]
+        worse = ~confirmed & ~(after.value <= runs.value)
+        after[worse] = runs[worse]
+        after.steps, after.status = steps, np.where(failed & ~worse, after.status, status)
+        if (rows := np.flatnonzero(on_kink & (after.status != Status.COLLAPSED))).size:
+            after[rows] = self._on_kinks(after[rows], x[rows], error[rows])
         return after
+
+    def _on_kinks(self, runs: JudgedRuns, x: Floats, relative_error: Floats) -> JudgedRuns:
+        """The verdict on runs that were snapped from the rounded minima x."""
+        self.met_a_kink = True
+        values = self.values_at(runs.x, runs.case)
+        sound = np.isfinite(values)  # Otherwise the "kink" is a pole.
+        runs.value[sound] = values[sound]
+        runs.stationarity[sound] = self._runner.evaluate(x, runs.case).stationarity[sound]
+        runs.status[sound], runs.kind[sound] = Status.CONVERGED, Kind.KINK
+        runs.distance[sound] = 100 * LEAST_MU
+        runs.value_error = relative_error * self._size(values, runs.case)
+        return runs
+
+    def _size(self, values: Floats, case: Ints) -> Floats:
+        """That against which an error in the values is small or large."""
+        return np.abs(values) + self._exact.scales[case] * self._length
 
     def values_at(self, x: Floats, case: Ints) -> Floats:
         """The exact objective, without the rounding error that a kink can magnify."""
@@ -112,9 +119,8 @@ class Smoothing:
             if not (rows := rows[at_last | (end.status == Status.CONVERGED)]).size:
                 break
             x[rows, -1] = LEAST_MU
-            x[rows], confirmed[rows] = polished(
-                self._runner, x[rows], runs.case[rows], self._length
-            )
+            case = runs.case[rows]
+            x[rows], confirmed[rows] = polished(self._runner, x[rows], case, self._length)
             if not (rows := rows[~confirmed[rows] & (steps[rows] < last_step)]).size:
                 break
         return steps, status, confirmed
@@ -123,9 +129,8 @@ class Smoothing:
         """Off any ridge that the points may lie on, and with a wider rounding again."""
         shake = np.random.default_rng(0).normal(size=self._lengths.shape) * self._lengths
         moved = self._space.split(x)[0] + 0.1 * _AGAIN * shake / self._lengths.size**0.5
-        return self._space.join(
-            [nearest_points(self._task.manifold, moved), np.full(len(x), _AGAIN)]
-        )
+        moved = nearest_points(self._task.manifold, moved)
+        return self._space.join([moved, np.full(len(x), _AGAIN)])
 
     def _snapped(self, x: Floats, case: Ints) -> tuple[Floats, Bools, Floats]:
         """The points on their kinks, which of them touch one, and the relative error of values."""
@@ -133,7 +138,7 @@ class Smoothing:
         before, after = (self._space.split(each)[0] for each in (x, moved))
         after[np.abs(after) <= 1e-14 * self._lengths] = 0
         values = self.values_at(np.concatenate([before, after]), np.tile(case, 2)).reshape(2, -1)
-        rounding = 1e-11 * (np.abs(values[0]) + self._exact.scales[case] * self._lengths.max())
+        rounding = 1e-11 * self._size(values[0], case)
         harmful = ~on_kink | ~(values[1] <= values[0] + rounding)
         after[harmful] = before[harmful]
         return after, on_kink, np.where(exact & ~harmful, 1e-12, 10 * LEAST_MU)
