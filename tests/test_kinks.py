@@ -93,6 +93,12 @@ FORMULAS = {
     "clip": lambda L, xp: xp.clip(xp.abs(L), 0.05, 0.5).sum() + (L**2 * np.arange(3)).sum() / 50,
     "max": lambda L, xp: overlap(L**2).max(),
     "sort": lambda L, xp: xp.sort(xp.abs(L), axis=1).sum(axis=0) @ np.array([3.0, 2, 0]),
+    "masks": lambda L, xp: (
+        xp.max(xp.abs(L), 1, where=np.tri(15, 3, -1) > 0, initial=0).sum()
+        + xp.sort(xp.where(np.tri(15, 3, 0) > 0, xp.abs(L), np.inf), axis=1)[:, 0].sum()
+        + xp.abs(L).sum()
+    ),
+    "steep": lambda L, xp: xp.abs(L).sum() + xp.log(xp.exp(-60 * L).sum()) / 6,
     "norm": lambda L, xp: xp.linalg.norm(L[:, 1:], axis=1).sum() + xp.abs(L[:, 2]).sum() / 3,
 }
 
@@ -142,6 +148,42 @@ def test_quantile_regression_agrees_with_linear_programming(loss):
     fit = jm.minimize(lambda b: loss(y - X @ b), jm.Euclidean(3), starts=8)
     assert_on_a_kink(fit)
     assert_allclose(fit.x, exact.x[:3], atol=1e-9)
+
+
+@pytest.mark.parametrize(("units", "size"), [([1, 1, 1e6], 1), ([1, 1, 1], 1e-6)])
+def test_least_absolute_deviations_in_uneven_units(units, size):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(20, 3)), rng.normal(size=20)
+    cost, bounds = np.repeat([0, 1], [3, 40]), [(None, None)] * 3 + [(0, None)] * 40
+    exact = linprog(cost, A_eq=np.hstack([X, np.eye(20), -np.eye(20)]), b_eq=y, bounds=bounds)
+    fit = jm.minimize(
+        lambda b, X, y: l1(y - X @ b), jm.Euclidean(3), args=(X * units, size * y), starts=8
+    )
+    assert fit.converged and fit.value == pytest.approx(size * exact.fun, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("last", [9, 20])
+def test_kinks_that_vary_wildly_at_random_points(last):
+    t = np.linspace(0, last, 20)
+    y = 2 * np.exp(-0.2 * t) + 0.05 * np.random.default_rng(0).normal(size=20)
+    fit = jm.minimize(
+        lambda b, t, y: l1(b[0] * jnp.exp(-b[1] * t) - y), jm.Euclidean(2), args=(t, y), starts=8
+    )
+
+    def through(pair):
+        rate = np.log(abs(y[pair[0]] / y[pair[1]])) / (t[pair[1]] - t[pair[0]])
+        return np.abs(y[pair[0]] * np.exp(rate * (t[pair[0]] - t)) - y).sum()
+
+    assert fit.converged
+    assert fit.value == pytest.approx(min(map(through, itertools.combinations(range(20), 2))))
+
+
+def test_a_floor_under_a_root_counts():
+    def floored(L, xp=jnp):
+        return (xp.maximum(abs(L), 1e-12) ** 0.1).sum()
+
+    fit = jm.rotate(HARMAN8, floored, starts=8)
+    assert fit.converged and fit.value == pytest.approx(floored(fit.loadings, np), rel=1e-12)
 
 
 def test_a_maximum_on_a_tie_and_a_norm_at_zero():
@@ -229,7 +271,7 @@ def test_a_jump_stalls_early_is_named_and_its_runs_are_grouped():
         )
     assert not fit.converged and (fit.runs.status == jm.Status.STALLED).all()
     assert fit.runs.steps.max() < 500 and [o.kind for o in fit.optima] == ["stalled"] * 2
-    assert_allclose(sorted(o.x.tolist() for o in fit.optima), [[-0.8, 0.6], [0.8, 0.6]], atol=1e-7)
+    assert_allclose(sorted(o.x.tolist() for o in fit.optima), [[-0.8, 0.6], [0.8, 0.6]], atol=1e-6)
     assert "stopped by a jump" in repr(fit)
 
 

@@ -123,6 +123,12 @@ def test_blocks_agree_with_a_constrained_optimiser_and_with_the_extremes():
         )
 
 
+def test_aligning_keeps_factors_in_their_blocks():
+    many = jm.rotate_many([A, NOISY], "quartimin", blocks=[1, 2], align_to=SIMPLE[:, ::-1])
+    assert_allclose(many.loadings[0][:, [1, 2]], SIMPLE[:, [1, 2]], atol=1e-6)
+    assert_allclose(many.phi, many.rotation.mT @ many.rotation, atol=1e-12)
+
+
 def test_equal_blocks_come_in_one_order_from_every_start():
     fits = [jm.rotate(jm.datasets.harman24(), "quartimin", blocks=[2, 2], seed=s) for s in range(6)]
     assert fits[0].value == pytest.approx(0.29455619356)  # By the R package bifactor 0.1.1.
@@ -197,7 +203,7 @@ def test_the_value_of_a_joint_rotation_is_the_documented_one():
 def test_wrong_groups_are_refused():
     for stack, keywords, message in [
         ([A], {}, "one group only"),
-        ([A, A[:8]], {}, "ragged"),
+        ([A, A[:8]], {}, r"stack\[1\] has shape \(8, 3\)"),
         ([A, A], {"agreement": 2}, "agreement must lie in"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -20,18 +20,22 @@ _MOST_NAMED = 5
 
 def as_square_stack(name: str, given: ArrayLike) -> Floats:
     """Square matrices of one size, shape (k, p, p). A single matrix is a stack of one."""
-    if isinstance(given, list | tuple):
-        shapes = [_shape(part) for part in given]
-        for i, shape in enumerate(shapes):
-            if len(shape) == len(shapes[0]) == 2 and shape != shapes[0]:
-                raise ValueError(
-                    f"{name}[{i}] has shape {shape}, but {name}[0] has {shapes[0]}; "
-                    "all must be of one size"
-                )
+    require_one_size(name, given)
     stack = as_array(name, given, 2, 3)
     if stack.shape[-1] != stack.shape[-2]:
         raise ValueError(f"{name} must hold square matrices, but has shape {stack.shape}")
     return stack.reshape(-1, *stack.shape[-2:])
+
+
+def require_one_size(name: str, given: ArrayLike) -> None:
+    """For a list of matrices. Anything else passes."""
+    shapes = [_shape(part) for part in given] if isinstance(given, list | tuple) else []
+    for i, shape in enumerate(shapes):
+        if len(shape) == len(shapes[0]) == 2 and shape != shapes[0]:
+            raise ValueError(
+                f"{name}[{i}] has shape {shape}, but {name}[0] has {shapes[0]}; "
+                "all must be of one size"
+            )
 
 
 def _shape(part: Any) -> tuple[int, ...]:

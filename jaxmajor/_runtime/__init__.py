@@ -4,7 +4,7 @@ A search comes in through `Runner`, and `solve`, which stays inside JAX, through
 Nothing here knows what an optimum is. Other layers import from this file alone.
 """
 
-from jaxmajor._runtime.cases import PerCase, count_cases
+from jaxmajor._runtime.cases import PerCase, chosen_cases, count_cases
 from jaxmajor._runtime.hessians import Hessians
 from jaxmajor._runtime.minimization import Guarded, Minimization
 from jaxmajor._runtime.passes import FRESH, OWN_RULE, Limits, Status, has_own_rule, run_to_pause
@@ -30,6 +30,7 @@ __all__ = [
     "UserFunction",
     "calibrated",
     "checked_scalar",
+    "chosen_cases",
     "count_cases",
     "has_own_rule",
     "map_problem",

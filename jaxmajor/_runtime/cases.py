@@ -49,6 +49,11 @@ def first_case(tree: PyTree) -> PyTree:
     return _replace(PerCase, lambda node: node.stack[0, ...], tree)
 
 
+def chosen_cases(tree: PyTree, case: Any) -> PyTree:
+    """The stack of these cases, which may repeat."""
+    return _replace(PerCase, lambda node: PerCase(node.stack[case]), tree)
+
+
 def _replace(kind: type, change: Any, tree: PyTree) -> PyTree:
     def is_of_kind(node: Any) -> bool:
         return isinstance(node, kind)

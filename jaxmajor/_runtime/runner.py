@@ -66,6 +66,7 @@ class Runner:
         self._devices, self._plain, self._stepwise = devices, plain, stepwise
         self.scales: Floats = np.ones(count_cases(problem))
         self.units: Floats = np.ones(count_cases(problem))
+        self._stacked = bool(split_cases(problem)[1])
         self._loops: dict[int, tuple[Any, Loop]] = {}
         with compiling.own_settings(precision):
             self._problem = prepare(problem, plain=plain)
@@ -84,7 +85,11 @@ class Runner:
         if (units != 1).any() and getattr(self._loop(self._solver)[0], "scale_free", False):
             self.units = units
             found = self._at_each(probes)
-        self.scales = typical(found.stationarity.reshape(len(probes), -1).T)
+        self.assume(typical(found.stationarity.reshape(len(probes), -1).T), self.units)
+
+    def assume(self, scales: Floats, units: Floats) -> None:
+        """Calibrate with what is known already."""
+        self.scales, self.units = scales, units
         self.hessians = self._hessians()
 
     def run(
@@ -144,7 +149,7 @@ class Runner:
         """The problem with its scale, and in our unit."""
         numbers = np.array([self._problem.factor / self.units, self.scales / self.units])
         factor, scale = (
-            PerCase(row) if len(row) > 1 else row[0, ...] for row in numbers.astype(self.precision)
+            PerCase(row) if self._stacked else row[0, ...] for row in numbers.astype(self.precision)
         )
         return dataclasses.replace(self._problem, factor=factor, scale=scale)
 

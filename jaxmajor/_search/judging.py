@@ -63,7 +63,7 @@ def with_stalls_marked(runner: Runner, runs: JudgedRuns) -> JudgedRuns:
         runs.status[:] = Status.STALLED
     stalled = runs.status == Status.STALLED
     runs.kind[stalled], runs.distance[stalled] = Kind.STALLED, 0
-    runs.value_error[stalled] = 1e-8 * (np.abs(runs.value) + scale)[stalled]
+    runs.value_error[stalled] = 1e-5 * (np.abs(runs.value) + scale)[stalled]
     return runs
 
 

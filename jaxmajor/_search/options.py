@@ -106,7 +106,9 @@ def takes_search_options(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 def _unknown_keyword(name: str, keywords: list[str]) -> str:
     if "params" in keywords and not difflib.get_close_matches(name, keywords, cutoff=0.7):
-        return f"unknown keyword {name!r}; a criterion's own go in params={{'name': value}}"
+        return (
+            f"this call has no keyword {name!r}; a criterion's own go in params={{'name': value}}"
+        )
     return unknown("keyword", name, keywords)
 
 

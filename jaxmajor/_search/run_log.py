@@ -39,7 +39,7 @@ class Groups(NamedTuple):
 
     runs: Ints
     labels: Ints
-    """For each run its group, in order of case, then status, then value."""
+    """For each run its group, in order of case and then of value, with those not `placed` last."""
     representatives: Ints
     """The best run of each listed group, in the same order."""
     representative_labels: Ints
@@ -107,7 +107,7 @@ class RunLog:
         kept, x = kept[entered], x[entered]
         kept_labels = labels[np.searchsorted(runs, kept)]
         rows = self.entries[kept]
-        order = np.lexsort((kept, rows.value, rows.status, kept_labels))
+        order = np.lexsort((kept, rows.value, kept_labels))
         best = order[np.diff(kept_labels[order], prepend=-1) != 0]
         failed = ~rows.placed[best]
         listed = best[failed | (grouping.ranks(kept[best] % self.cases) < self._max_optima)]
@@ -117,26 +117,37 @@ class RunLog:
     def _labels(self, runs: Ints) -> Ints:
         rows = self.entries[runs]
         placed = rows.placed
-        labels: Ints = runs % self.cases * len(Status) + np.where(placed, 0, rows.status)
+        labels: Ints = runs % self.cases * len(Status) + rows.status
         value, error = np.where(placed, [rows.value, rows.value_error], 0)
         labels = grouping.split(labels, value, error)
         for measure in np.where(placed, rows.fingerprint.T, 0):
             error = grouping.fingerprint_error(measure, rows.distance)
             if np.ptp(measure) > 2 * error.min():
                 labels = grouping.split(labels, measure, error)
-        several = rows.fingerprint.size and labels.max() >= self.cases
-        return self._with_copies_merged(runs, labels) if several else labels
+        if rows.fingerprint.size and labels.max() >= self.cases:
+            labels = self._with_copies_merged(runs, labels)
+        stalled = rows.kind == Kind.STALLED
+        return self._by_value(runs, rows, labels) if stalled.any() else labels
+
+    def _by_value(self, runs: Ints, rows: Entries, labels: Ints) -> Ints:
+        """Groups of stalled runs take their places among the optima, and lose any tie."""
+        handicap = np.where(rows.kind == Kind.STALLED, 1e-9 * np.abs(rows.value), 0)
+        value = np.where(rows.placed, rows.value + handicap, np.inf)
+        first = np.unique(
+            labels[np.lexsort((labels, value, runs % self.cases))], return_index=True
+        )[1]
+        return np.argsort(np.argsort(first))[labels]
 
     def _with_copies_merged(self, runs: Ints, labels: Ints) -> Ints:
         """Cancellation can give copies of one matrix values that differ by more than expected."""
         first = np.empty(labels.max() + 1, int)
         first[labels] = runs
         rows, case = self.entries[first], first % self.cases
-        placed = rows.placed
-        copies = np.where(placed, case, -1 - np.arange(len(first)))
+        converged = rows.status == Status.CONVERGED
+        copies = np.where(converged, case, -1 - np.arange(len(first)))
         cancelled = 1e3 * np.finfo(float).eps * self.scales[case]
-        copies = grouping.split(copies, np.where(placed, rows.value, 0), cancelled)
-        for measure in np.where(placed, rows.fingerprint.T, 0):
+        copies = grouping.split(copies, np.where(converged, rows.value, 0), cancelled)
+        for measure in np.where(converged, rows.fingerprint.T, 0):
             copies = grouping.split(copies, measure, np.full(len(first), 1e-5))
         _, earliest, copies = np.unique(copies, return_index=True, return_inverse=True)
         return np.unique(earliest[copies], return_inverse=True)[1][labels]

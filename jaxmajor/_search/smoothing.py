@@ -1,38 +1,45 @@
 """Finishing the runs that a kink has stalled.
 
-The objective's kinks are rounded over a width mu, which rides along as the last entry of the
-point. Each run follows a minimum down to the least mu, and `snapping` then confirms it and moves
-it exactly onto its kinks. All this is in float64, and is compiled only once a run needs it.
+Each run follows a minimum of the objective with rounded kinks (`descending`), and is then moved
+exactly onto the kinks beside it (`snapping`). If it is left neither on a kink nor clear of it, that
+rounding was too wide, and the run goes on with a narrower one. All this is in float64, and is
+compiled only once a run needs it.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
-from jax.tree_util import Partial
+from jax import Array
 
 from jaxmajor._jax import kinks
-from jaxmajor._manifolds import Packed
-from jaxmajor._manifolds.manifolds import Constant
 from jaxmajor._manifolds.points import nearest_points, probes
-from jaxmajor._runtime import Limits, Minimization, PerCase, Runner, Status, Trail, map_problem
+from jaxmajor._runtime import (
+    Minimization,
+    PerCase,
+    Runner,
+    Status,
+    Trail,
+    chosen_cases,
+    map_problem,
+)
 from jaxmajor._search.curvature import Kind
+from jaxmajor._search.descending import AGAIN, descend, rounded_runner
 from jaxmajor._search.judging import JudgedRuns, unjudged
 from jaxmajor._search.options import Options
-from jaxmajor._search.snapping import polished, snapped
+from jaxmajor._search.snapping import snapped
 from jaxmajor._search.task import Task
 from jaxmajor._types import Bools, Floats, Ints
-from jaxmajor.solvers._continuation import LEAST_MU, Continuation
+from jaxmajor.solvers._continuation import LEAST_MU
 from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
-_ATTEMPTS = Continuation(1e-2), Continuation(1e-5), Continuation(1e-8), Continuation(1e-11)
-_WIDEST, _NARROWEST, _AGAIN = 0.15, 0.003, 1e-4
-"""The first mu of a run, and that of a later attempt. Above 0.2, factors begin to collapse."""
-_SAMPLES = 64
+_WIDEST, _NARROWEST = 0.15, 0.003
+"""The first mu of a run. Above 0.2, factors begin to collapse."""
+_SAMPLES, _NARROWINGS = 64, 8
+_SIZES_AT_ONCE = 2**20
 
 
 class Smoothing:
@@ -40,7 +47,6 @@ class Smoothing:
 
     def __init__(self, task: Task, options: Options, exact: Runner, lengths: Floats) -> None:
         self._task, self._options, self._exact, self._lengths = task, options, exact, lengths
-        self._space = Packed([task.manifold, Constant()])
         self.met_a_kink = False
 
     @functools.cached_property
@@ -56,44 +62,88 @@ class Smoothing:
 
     def finish(self, runs: JudgedRuns, trail: Trail) -> JudgedRuns:
         """Runs that end on a kink have their verdict and that kind. The others need judging."""
-        x = self._space.join([runs.x, self._first_mu(runs.number // self._task.cases)])
-        steps, status, confirmed = self._minimize(runs, x, trail)
-        ends = self._space.split(x)[0].copy()
-        on_kink, error = np.zeros(len(runs), bool), np.zeros(len(runs))
-        if confirmed.any():
-            snap = self._snapped(x[confirmed], runs.case[confirmed])
-            ends[confirmed], on_kink[confirmed], error[confirmed] = snap
-
-        after = unjudged(self._exact.evaluate(ends, runs.case))
-        after.number, after.x = runs.number, ends
-        failed = (after.status == Status.COLLAPSED) | (after.status == Status.NOT_FINITE)
-        # A run that gained nothing reports the best point that it saw.
-        worse = ~confirmed & ~(after.value <= runs.value)
-        after[worse] = runs[worse]
-        after.steps, after.status = steps, np.where(failed & ~worse, after.status, status)
-        if (rows := np.flatnonzero(on_kink & (after.status != Status.COLLAPSED))).size:
-            after[rows] = self._on_kinks(after[rows], x[rows], error[rows])
-        return after
-
-    def _on_kinks(self, runs: JudgedRuns, x: Floats, relative_error: Floats) -> JudgedRuns:
-        """The verdict on runs that were snapped from the rounded minima x."""
-        self.met_a_kink = True
-        values = self.values_at(runs.x, runs.case)
-        sound = np.isfinite(values)  # Otherwise the "kink" is a pole.
-        runs.value[sound] = values[sound]
-        runs.stationarity[sound] = self._runner.evaluate(x, runs.case).stationarity[sound]
-        runs.status[sound], runs.kind[sound] = Status.CONVERGED, Kind.KINK
-        runs.distance[sound] = 100 * LEAST_MU
-        runs.value_error = relative_error * self._size(values, runs.case)
-        return runs
-
-    def _size(self, values: Floats, case: Ints) -> Floats:
-        """That against which an error in the values is small or large."""
-        return np.abs(values) + self._exact.scales[case] * self._length
+        count = max(64, _SIZES_AT_ONCE // sum(stack[0].size for stack in self._spreads))
+        parts = (runs[i : i + count] for i in range(0, len(runs), count))
+        return JudgedRuns.concatenate(self._finish_some(part, trail) for part in parts)
 
     def values_at(self, x: Floats, case: Ints) -> Floats:
         """The exact objective, without the rounding error that a kink can magnify."""
-        return map_problem(_flushed_value, self._problem, x, case, plain=self._options.plain)
+        return self._map(_flushed_value, self._task.minimization, x, case)
+
+    def _finish_some(self, runs: JudgedRuns, trail: Trail) -> JudgedRuns:
+        after, rows = runs[np.arange(len(runs))], np.arange(len(runs))
+        sizes = [stack[runs.case] for stack in self._spreads]
+        mu = self._first_mu(runs.number // self._task.cases)
+        for _ in range(_NARROWINGS):
+            after[rows] = self._at_these_sizes(after[rows], mu, sizes, trail)
+            narrower, unresolved = self._narrowed(after[rows], sizes)
+            after.kind[rows[unresolved]] = Kind.UNCHECKED
+            again = unresolved & (after.status[rows] == Status.STALLED)
+            rows, sizes = rows[again], [stack[again] for stack in narrower]
+            if not rows.size:
+                break
+            mu = np.full(len(rows), AGAIN)
+        kinked = after.kind == Kind.KINK
+        self.met_a_kink |= bool(kinked.any())
+        after.status[kinked] = Status.CONVERGED
+        # A run that gained nothing reports the best point that it saw.
+        worse = ~kinked & (after.status != Status.COLLAPSED) & ~(after.value <= runs.value)
+        steps = after.steps.copy()
+        after[worse], after.steps = runs[worse], steps
+        return after
+
+    def _at_these_sizes(
+        self, runs: JudgedRuns, mu: Floats, sizes: list[Floats], trail: Trail
+    ) -> JudgedRuns:
+        """Those that reach a minimum on a kink get that kind, but keep the status STALLED."""
+        runner = rounded_runner(self._own_problems(runs), sizes, self._options)
+        runner.assume(self._scales_near(runs), self._exact.units[runs.case])
+        starts = runs.restarts(np.column_stack([runs.x.reshape(len(runs), -1), mu]))
+        # The last steps are left to Newton's method, in case no kink is the cause.
+        last_step = self._options.max_steps - self._options.max_steps // 10
+        end = descend(runner, starts, last_step, self._lengths, trail)
+
+        x, rows = self._points(end.x), np.flatnonzero(end.confirmed)
+        on_kink, value, error = np.zeros(len(runs), bool), *np.zeros((2, len(runs)))
+        if rows.size:
+            snap = self._snapped(runner, end.x[rows], rows, runs.case[rows])
+            x[rows], on_kink[rows], value[rows], error[rows] = snap
+        after = unjudged(self._exact.evaluate(x, runs.case))
+        after.number, after.x, after.steps = runs.number, x, end.steps
+        failed = (after.status == Status.COLLAPSED) | (after.status == Status.NOT_FINITE)
+        after.status[~failed] = np.where(end.out_of_steps, Status.OUT_OF_STEPS, Status.STALLED)[
+            ~failed
+        ]
+        # Where the value is not finite, the "kink" is a pole.
+        if (kinked := on_kink & np.isfinite(value) & (after.status != Status.COLLAPSED)).any():
+            v = runner.evaluate(end.x[kinked], np.flatnonzero(kinked)).stationarity
+            after.status[kinked], after.kind[kinked] = Status.STALLED, Kind.KINK
+            after.value[kinked], after.value_error[kinked] = value[kinked], error[kinked]
+            after.stationarity[kinked], after.distance[kinked] = v, 100 * LEAST_MU
+        return after
+
+    def _snapped(
+        self, runner: Runner, x: Floats, rows: Ints, case: Ints
+    ) -> tuple[Floats, Bools, Floats, Floats]:
+        """The points on their kinks, which of them touch one, their values, and their errors."""
+        moved, on_kink, exact = snapped(runner, x, rows, self._lengths.max())
+        before, after = self._points(x), self._points(moved)
+        after[np.abs(after) <= 1e-14 * self._lengths] = 0
+        values = self.values_at(np.concatenate([before, after]), np.tile(case, 2)).reshape(2, -1)
+        reach = np.minimum(np.abs(before).reshape(len(x), -1).max(axis=1), self._lengths.max())
+        size = np.abs(values[0]) + runner.scales[rows] * reach
+        harmful = ~on_kink | ~(values[1] <= values[0] + 1e-11 * size)
+        after[harmful] = before[harmful]
+        error = size * np.where(exact & ~harmful, 1e-12, 10 * LEAST_MU)
+        return after, on_kink, np.where(harmful, values[0], values[1]), error
+
+    def _narrowed(self, runs: JudgedRuns, sizes: list[Floats]) -> tuple[list[Floats], Bools]:
+        """The sizes for another try, and the runs that need one."""
+        problem = self._own_problems(runs)
+        problem = dataclasses.replace(problem, args=(problem.args, list(map(PerCase, sizes))))
+        narrower = self._map(_narrowed, problem, runs.x, np.arange(len(runs)))
+        changes = [(a != b).reshape(len(runs), -1) for a, b in zip(narrower, sizes, strict=True)]
+        return narrower, np.asarray(np.hstack(changes).any(axis=1))
 
     def _first_mu(self, ordinal: Ints) -> Floats:
         """Wide and narrow roundings favour different optima, so the starts take turns."""
@@ -101,98 +151,41 @@ class Smoothing:
             return np.full(len(ordinal), _NARROWEST)
         return _WIDEST * (_NARROWEST / _WIDEST) ** ((0.3 + ordinal * (5**0.5 - 1) / 2) % 1)
 
-    def _minimize(self, runs: JudgedRuns, x: Floats, trail: Trail) -> tuple[Ints, Ints, Bools]:
-        """Move each x to a minimum at the least mu: the steps, the status, and which are sure."""
-        steps, status = runs.steps.copy(), np.full(len(runs), Status.STALLED, np.int8)
-        confirmed, rows = np.zeros(len(runs), bool), np.arange(len(runs))
-        # The last steps are left to Newton's method, in case no kink is the cause.
-        last_step = self._options.max_steps - self._options.max_steps // 10
-        for attempt, solver in enumerate(_ATTEMPTS):
-            if attempt:
-                x[rows] = self._shaken(x[rows])
-            starts = runs[rows].restarts(x[rows])._replace(steps=steps[rows], threshold=-1.0)
-            end = self._runner.run_in_order(solver, starts, Limits(-1.0, 0.0, last_step), trail)
-            x[rows], steps[rows] = end.x, end.steps
-            status[rows[end.status == Status.OUT_OF_STEPS]] = Status.OUT_OF_STEPS
-            # A run pauses as converged only if its gradient is exactly zero.
-            at_last = (end.status == Status.STALLED) & (end.x[:, -1] < 2 * LEAST_MU)
-            if not (rows := rows[at_last | (end.status == Status.CONVERGED)]).size:
-                break
-            x[rows, -1] = LEAST_MU
-            case = runs.case[rows]
-            x[rows], confirmed[rows] = polished(self._runner, x[rows], case, self._length)
-            if not (rows := rows[~confirmed[rows] & (steps[rows] < last_step)]).size:
-                break
-        return steps, status, confirmed
+    def _scales_near(self, runs: JudgedRuns) -> Floats:
+        """The search's own scale, unless the objective is far gentler here than at random."""
+        offset = np.random.default_rng(0).normal(size=self._lengths.shape) * self._lengths
+        beside = nearest_points(self._task.manifold, runs.x + 1e-2 * offset)
+        v = self._exact.evaluate(beside, runs.case).stationarity
+        scales = np.fmin(self._exact.scales[runs.case], np.where(v > 0, 10 * v, np.nan))
+        return np.where(scales > 0, scales, 1)
 
-    def _shaken(self, x: Floats) -> Floats:
-        """Off any ridge that the points may lie on, and with a wider rounding again."""
-        shake = np.random.default_rng(0).normal(size=self._lengths.shape) * self._lengths
-        moved = self._space.split(x)[0] + 0.1 * _AGAIN * shake / self._lengths.size**0.5
-        moved = nearest_points(self._task.manifold, moved)
-        return self._space.join([moved, np.full(len(x), _AGAIN)])
+    def _own_problems(self, runs: JudgedRuns) -> Minimization:
+        return chosen_cases(self._task.minimization, runs.case)
 
-    def _snapped(self, x: Floats, case: Ints) -> tuple[Floats, Bools, Floats]:
-        """The points on their kinks, which of them touch one, and the relative error of values."""
-        moved, on_kink, exact = snapped(self._runner, x, case, self._length)
-        before, after = (self._space.split(each)[0] for each in (x, moved))
-        after[np.abs(after) <= 1e-14 * self._lengths] = 0
-        values = self.values_at(np.concatenate([before, after]), np.tile(case, 2)).reshape(2, -1)
-        rounding = 1e-11 * self._size(values[0], case)
-        harmful = ~on_kink | ~(values[1] <= values[0] + rounding)
-        after[harmful] = before[harmful]
-        return after, on_kink, np.where(exact & ~harmful, 1e-12, 10 * LEAST_MU)
-
-    @property
-    def _length(self) -> float:
-        return float(self._lengths.max())
+    def _points(self, x: Floats) -> Floats:
+        """Without their mu."""
+        return x[:, :-1].reshape(len(x), *self._task.manifold.shape).copy()
 
     @functools.cached_property
-    def _spreads(self) -> list[Any]:
-        task = self._task
-        points = probes(task.manifold, _SAMPLES)
+    def _spreads(self) -> list[Floats]:
+        """For each operation with kinks, a stack over the cases."""
+        task, points = self._task, probes(self._task.manifold, _SAMPLES)
         each = np.broadcast_to(points, (task.cases, *points.shape))
-        stacks = map_problem(
-            _spreads, task.minimization, each, np.arange(task.cases), plain=self._options.plain
-        )
-        return [PerCase(stack) if task.cases > 1 else stack[0] for stack in stacks]
+        return self._map(_spreads, task.minimization, each, np.arange(task.cases))
 
-    @functools.cached_property
-    def _problem(self) -> Minimization:
-        task = self._task
-        args = self._space, task.objective, task.args, self._spreads
-        return Minimization(self._space, Partial(_rounded), args, factor=task.sign)
-
-    @functools.cached_property
-    def _runner(self) -> Runner:
-        runner = Runner(
-            self._problem,
-            _ATTEMPTS[0],
-            random_starts=self._space,
-            precision="float64",
-            devices=self._options.devices,
-            plain=self._options.plain,
-            stepwise=self._options.history,
-            in_bulk=True,
-        )
-        points = probes(self._task.manifold)
-        points = self._space.join([points, np.full(len(points), _NARROWEST)])
-        runner.calibrate(points, otherwise=points[:0])
-        return runner
+    def _map(self, function: Any, problem: Minimization, x: Floats, case: Ints) -> Any:
+        return map_problem(function, problem, x, case, plain=self._options.plain)
 
 
 def _spreads(problem: Minimization, points: Array) -> list[Array]:
     return kinks.spreads(lambda x: problem.objective(x, *problem.args), points)
 
 
-def _rounded(
-    x: Array, space: Packed, objective: Callable[..., Any], args: Any, spreads: Any
-) -> Any:
-    point, mu = space.split(x)
-    return kinks.rounded(lambda x: objective(x, *args), point, spreads, lax.stop_gradient(mu))
+def _flushed_value(problem: Minimization, x: Array) -> Array:
+    result = kinks.flushed(lambda x: problem.objective(x, *problem.args), x)
+    return problem.factor * jax.tree.leaves(result)[0]
 
 
-def _flushed_value(problem: Minimization, point: Array) -> Array:
-    _, objective, args, spreads = problem.args
-    value = jax.tree.leaves(kinks.flushed(lambda x: objective(x, *args), point, spreads))[0]
-    return problem.factor * value
+def _narrowed(problem: Minimization, x: Array) -> list[Array]:
+    args, sizes = problem.args
+    return kinks.narrowed(lambda x: problem.objective(x, *args), x, sizes, LEAST_MU)

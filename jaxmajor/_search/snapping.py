@@ -47,9 +47,11 @@ def polished(runner: Runner, x: Floats, case: Ints, length: float) -> tuple[Floa
     """The points after Newton's method, and which are minima. The others stay as they were.
 
     At a kink that a point ought to leave, Newton's step is short but at least about mu, however
-    weak the pull. So a step must be far shorter than mu to count as none.
+    weak the pull. So a step must be far shorter than mu to count as none. Where x has a very
+    steep direction even that is not enough, so the large curvatures must have settled too.
     """
     minimal, rows, now = np.zeros(len(x), bool), np.arange(len(x)), x.copy()
+    before = np.full(x.shape, np.nan)
     for _ in range(_NEWTON_STEPS):
         here = _derivatives(runner, now[rows], case[rows])
         curvatures, axes = _principal_axes(hessian(here))
@@ -59,6 +61,9 @@ def polished(runner: Runner, x: Floats, case: Ints, length: float) -> tuple[Floa
         t = -slopes / np.maximum(np.abs(curvatures), blur)
         distance = np.linalg.norm(t, axis=1)
         close = distance <= 1e-2 * LEAST_MU * length + 100 * _EPS * np.abs(now[rows]).max(axis=1)
+        drift = np.abs(curvatures - before[rows]) - 1e-2 * np.abs(curvatures)
+        close &= (drift <= 1e-6 * curvatures[:, -1:]).all(axis=1) | (distance == 0)
+        before[rows] = curvatures
         hopeful = distance <= 1e4 * LEAST_MU * length
         now[rows[hopeful]] = _moved(runner, now[rows[hopeful]], axes[hopeful], t[hopeful])
         scale = (runner.scales / runner.units)[case[rows]] / length
@@ -90,9 +95,9 @@ def snapped(runner: Runner, x: Floats, case: Ints, length: float) -> tuple[Float
         x[rows] = _moved(runner, x[rows], axes, t)
         on_kink[rows] |= in_a_well.any(axis=1)
         # The next step would be shorter than this one by a large factor.
-        exact[rows] = np.abs(t).max(axis=1) <= 1e-12 * length + 100 * _EPS * np.abs(x[rows]).max(
-            axis=1
-        )
+        size = np.abs(x[rows, :-1]).max(axis=1)
+        enough = 1e-12 * np.minimum(size, length) + 100 * _EPS * size
+        exact[rows] = np.abs(t).max(axis=1) <= np.maximum(enough, 1e-20 * length)
         if not (rows := rows[~exact[rows]]).size:
             break
     return x, on_kink, exact

@@ -99,7 +99,7 @@ class Diagnosis(Displayed):
             (jumps, "Runs may stall at its jumps: replace them by something continuous"),
             (self.degree is None, "The solution depends on the size of the loadings"),
             (self.collapses > 0.5, "Most oblique runs collapse: use it for orthogonal rotation"),
-            (not recovers, "It recovers neither structure: check `maximize` and its constants"),
+            (not recovers, "Unless it seeks another structure, check `maximize` and its constants"),
         ]
         return [text for applies, text in advice if applies]
 
@@ -156,6 +156,7 @@ def diagnose(
     freedom = find_freedom(
         lambda T: values(A, T), turns[np.isfinite(usual)][0], 1e-11, float(np.nanstd(usual))
     )
+    suitable = probes(Orthogonal(m)) if chosen.use == "orthogonal" else turns
     gradients = measure(np.stack([A, simple]), np.stack([turns[0], np.eye(m)]))[1]
     undefined = ~np.isfinite(gradients).all(axis=(1, 2))
     trials = [np.nan] * 3 if undefined[0] else _trials(chosen, A, simple, maximize)
@@ -163,7 +164,7 @@ def diagnose(
         criterion=str(chosen),
         ignores_order=not freedom.family.any(),
         ignores_signs=bool(freedom.flippable.all()),
-        degree=_degree(np.array([values(c * A, turns) for c in (1, 2, 0.25)])),
+        degree=_degree(np.array([values(c * A, suitable) for c in (1, 2, 0.25)])),
         smoothness=_smoothness(measure, [(A, turns[0]), (A, turns[1]), (simple, np.eye(m))]),
         nan_gradient="everywhere" if undefined[0] else "at zeros" if undefined[1] else "never",
         collapses=trials[0],

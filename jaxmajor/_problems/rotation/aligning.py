@@ -55,18 +55,45 @@ def align(loadings: ArrayLike, reference: ArrayLike) -> Alignment:
         >>> jm.align([[0.1, -0.9], [0.8, 0.0]], [[1, 0], [0, 1]]).loadings.tolist()
         [[0.9, 0.1], [-0.0, 0.8]]
     """
-    from scipy.optimize import linear_sum_assignment
-
     L = as_pattern("loadings", loadings, 2, 3)
     R = as_reference("reference", reference, L.shape[-2:])
     require_one_order(variable_axes("loadings", loadings) + variable_axes("reference", reference))
+    return aligned(L, R)
+
+
+def aligned(L: Floats, R: Floats, blocks: tuple[int, ...] = ()) -> Alignment:
+    """With `blocks`, factors stay together with those of their block."""
     agreement = np.abs(R.T @ L).reshape(-1, R.shape[1], R.shape[1])
-    order = np.array([linear_sum_assignment(each, maximize=True)[1] for each in agreement])
+    order = np.array(
+        [_order_in_blocks(each, blocks) if blocks else _order(each) for each in agreement]
+    )
     order = order.reshape(*L.shape[:-2], -1)
     ordered = np.take_along_axis(L, order[..., None, :], axis=-1)
     cosines = np.sum(_unit_columns(ordered) * _unit_columns(R), axis=-2)
     signs = np.where(cosines < 0, -1, 1)
     return Alignment(ordered * signs[..., None, :], order, signs, np.abs(cosines))
+
+
+def _order(agreement: Floats) -> Ints:
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(agreement, maximize=True)[1]
+
+
+def _order_in_blocks(agreement: Floats, blocks: tuple[int, ...]) -> Ints:
+    """Blocks of equal size are assigned to each other, and then their factors."""
+    columns = np.split(np.arange(len(agreement)), np.cumsum(blocks)[:-1])
+
+    def within(wanted: Ints, given: Ints) -> Ints:
+        return given[_order(agreement[np.ix_(wanted, given)])]
+
+    def merit(wanted: Ints, given: Ints) -> float:
+        return (
+            agreement[wanted, within(wanted, given)].sum() if len(wanted) == len(given) else -np.inf
+        )
+
+    partners = _order(np.array([[merit(wanted, given) for given in columns] for wanted in columns]))
+    return np.concatenate([within(columns[i], columns[j]) for i, j in enumerate(partners)])
 
 
 def as_pattern(name: str, given: ArrayLike, *ranks: int) -> Floats:

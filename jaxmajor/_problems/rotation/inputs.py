@@ -9,7 +9,7 @@ from jaxmajor._inputs import labels
 from jaxmajor._inputs.checks import as_array, frame_labels, numbered
 from jaxmajor._inputs.frames import is_frame, names_column, without_names
 from jaxmajor._inputs.loadings import Loadings
-from jaxmajor._inputs.matrices import column_dependence
+from jaxmajor._inputs.matrices import column_dependence, require_one_size
 from jaxmajor._messages import parameter
 from jaxmajor._types import ArrayLike, Floats
 
@@ -25,6 +25,7 @@ def check_loadings(name: str, given: ArrayLike, rank: int = 2) -> tuple[Floats, 
     """A matrix, or with `rank=3` a stack of them, that can be rotated."""
     listed = rank == 3 and isinstance(given, list | tuple)
     numbers = [without_names(part) for part in given] if listed else without_names(given)
+    require_one_size(name, numbers)
     A = as_array(name, numbers, rank)
     n, m = A.shape[-2:]
     if m > n:

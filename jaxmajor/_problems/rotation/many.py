@@ -10,7 +10,7 @@ from jaxmajor._display.report import Report, Table, matrix_table
 from jaxmajor._inputs.checks import as_flag
 from jaxmajor._inputs.labels import require_one_order
 from jaxmajor._messages import counted
-from jaxmajor._problems.rotation.aligning import align, as_reference
+from jaxmajor._problems.rotation.aligning import aligned, as_reference
 from jaxmajor._problems.rotation.arranging import arranged_rotations
 from jaxmajor._problems.rotation.catalog import choose_criterion
 from jaxmajor._problems.rotation.factors import pattern
@@ -123,7 +123,8 @@ def rotate_many(
     Args:
         stack: Shape (matrices, variables, factors). Each matrix gets `starts` of its own.
         align_to: A matrix or a rotation. The factors of every result are reordered and
-            reflected to match it, as `align` does, whatever the criterion.
+            reflected to match it, as `align` does, but keeping to any `blocks`. `value` is that
+            before, which differs only for a criterion that minds the order or the signs.
 
     The other arguments are those of `rotate`.
     """
@@ -141,7 +142,7 @@ def rotate_many(
         own_A, firsts = np.repeat(A, counts, axis=0), counts.cumsum() - counts
         T = arranged_rotations(chosen, own_A, outcomes, task.manifold)
         if reference is not None:
-            _, order, signs, _ = align(np.nan_to_num(pattern(own_A, T)), reference)
+            _, order, signs, _ = aligned(np.nan_to_num(pattern(own_A, T)), reference, chosen.blocks)
             T = np.take_along_axis(T, order[:, None], axis=-1) * signs[:, None]
         found = rotations(own_A, T, labels, chosen, normalization, on_kinks(outcomes))
         return RotationStack(

@@ -87,9 +87,10 @@ def rotations(
 ) -> Rotated:
     """The fields for a stack of rotation matrices, each array with a leading axis."""
     loadings = with_exact_zeros(pattern(A, T) if criterion.oblique else A @ T, kinked)
-    phi = T.mT @ T if criterion.oblique else np.zeros_like(T)
-    if criterion.blocks:
-        phi[np.abs(phi) <= _between_blocks(phi, criterion.blocks)] = 0
+    m = T.shape[-1]
+    sizes = criterion.blocks or ((m,) if criterion.oblique else (1,) * m)
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    phi = np.where(block[:, None] == block, T.mT @ T, 0)
     return Rotated(
         loadings=loadings,
         structure=A @ T if criterion.oblique else loadings.copy(),
@@ -102,12 +103,6 @@ def rotations(
         _normalization=normalization,
         _blocks=criterion.blocks,
     )
-
-
-def _between_blocks(phi: Floats, blocks: tuple[int, ...]) -> Floats:
-    """The size of the rounding errors in the cells that should be zero, wherever they now lie."""
-    sizes = np.sort(np.abs(phi).reshape(len(phi), -1), axis=1)
-    return sizes[:, sizes.shape[1] - sum(size**2 for size in blocks) - 1, None, None]
 
 
 def on_kinks(outcomes: list[SearchOutcome]) -> Bools:
