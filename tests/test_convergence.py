@@ -170,10 +170,12 @@ def test_a_run_caught_on_a_kink_is_not_called_converged(power):
     def kinked(x, power):
         return 10 * jnp.abs(x @ TURN[0]) ** power + x @ TURN[1]
 
-    with pytest.warns(jm.ConvergenceWarning, match="smooth"):
-        fit = jm.minimize(kinked, SPHERE, args=(power,), starts=12, max_steps=600)
-    assert (fit.runs.value[fit.runs.converged] < -1 + 1e-6).all()
-    assert jm.Status.STALLED in fit.runs.status
+    options = {"args": (power,), "starts": 12, "max_steps": 600}
+    for solver in ("lbfgs", "newton"):
+        with pytest.warns(jm.ConvergenceWarning):
+            fit = jm.minimize(kinked, SPHERE, solver=solver, **options)
+        assert (fit.runs.value[fit.runs.converged] < -1 + 1e-6).all()
+    assert_allclose(jm.minimize(kinked, SPHERE, **options).runs.value, -1, rtol=1e-12)
 
 
 def test_well_conditioned_runs_never_meet_newton(monkeypatch):

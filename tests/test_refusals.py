@@ -46,7 +46,7 @@ REFUSALS = {
     "did you mean 'delta'": rotating("geomin", params={"detla": 0.1}),
     "unknown varimax parameter 'gamma'": rotating(params={"gamma": 1}),
     "params must be a dict": rotating("geomin", params=0.1),
-    "params['delta'] must lie in (0, inf), not 0": rotating("geomin", params={"delta": 0}),
+    "params['delta'] must lie in [0, inf), not -1": rotating("geomin", params={"delta": -1}),
     "params['kappa'] must lie in [0, 1], not 2": rotating("cf", params={"kappa": 2}),
     "params['k'] must be between 1 and 16": rotating("simplimax", params={"k": 17}),
     "target needs a value for 'target'": rotating("target"),

@@ -158,6 +158,7 @@ def test_searches_work_under_every_debugging_setting():
 @pytest.mark.parametrize("name", jm.criteria.__all__)
 def test_every_criterion_obeys_the_strict_rules(name):
     needs = {"target": {"target": A}, "pst": {"target": A, "weights": A}}
+    needs["extended_target"] = {"phi": A[:2], "target": A, "phi_target": A[:2]}
     with strictest("ranks", "dtypes"), jax.enable_x64(True):
         value = jax.eval_shape(lambda L: getattr(jm.criteria, name)(L, **needs.get(name, {})), A)
     assert (value.shape, value.dtype) == ((), np.float64)

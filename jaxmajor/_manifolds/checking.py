@@ -27,7 +27,7 @@ _STEPS = np.array([1e-4, 1e-6, 1e-8])
 
 def as_manifold(given: Any) -> Manifold:
     """The user's `manifold` argument, checked and `packed`."""
-    if isinstance(given, tuple | list):
+    if isinstance(given, tuple | list) and any(isinstance(part, Manifold) for part in given):
         raise TypeError(f"manifold is {brief(given)}; for several, pass Product(first, second)")
     if not isinstance(given, Manifold):
         raise TypeError(

@@ -250,7 +250,11 @@ class Constant(Euclidean):
         return jnp.zeros_like(G)
 
 
+def is_bounded(manifold: Manifold) -> bool:
+    """Whether it is known that no entry exceeds 1."""
+    return type(manifold) in BUILT_IN and isinstance(manifold, Stiefel | UnitColumns)
+
+
 def longest_move(manifold: Manifold, x: Array) -> Any:
     """The longest that `retract_nearby` takes. Where x is unbounded, steps can grow with it."""
-    bounded = type(manifold) in BUILT_IN and isinstance(manifold, Stiefel | UnitColumns)
-    return 1.0 if bounded else jnp.maximum(1, jnp.abs(x).max())
+    return 1.0 if is_bounded(manifold) else jnp.maximum(1, jnp.abs(x).max())

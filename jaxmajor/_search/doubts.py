@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmajor._manifolds.manifolds import BUILT_IN
+from jaxmajor._manifolds.manifolds import BUILT_IN, is_bounded
 from jaxmajor._manifolds.product import single_parts
 from jaxmajor._messages import ConvergenceWarning, counted, option, warn
 from jaxmajor._runtime import Status
@@ -95,7 +95,10 @@ def _vanished(search: MultiStart, outcome: SearchOutcome) -> str | None:
     runs = outcome.runs
     if not (search.task.direct and outcome.converged and outcome.kinds[0] == "flat"):
         return None
-    if len(runs) > 1 and not (runs.stationarity.any() or runs.steps.any() or outcome.scale):
+    motionless = not (runs.stationarity.any() or runs.steps.any() or outcome.scale)
+    # Where starts cover the whole manifold, one value at all of them means a constant.
+    bounded = all(map(is_bounded, single_parts(search.task.manifold)))
+    if motionless and (outcome.optima_found > 2 or not bounded):
         return (
             "the gradient is zero at every start{where}, so no run moved. Unless the objective is "
             "constant, it underflows or changes only by jumps; take its log, or pass nearer starts"
