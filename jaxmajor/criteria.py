@@ -210,7 +210,9 @@ def extended_target(
 
     Zhang, Hattori, Trichtinger and Wang (2019), Psychological Methods 24, 390-402.
     """
-    return pst(L, target, 1.0) + weight * pst(phi, phi_target, 1 - jnp.tri(len(phi)))
+    return pst(L, target, 1.0) + weight * pst(
+        phi, phi_target, 1 - jnp.tri(len(phi), dtype=phi.dtype)
+    )
 
 
 @criterion(kinked=lambda p, epsilon: epsilon < 1e-8, p=positive(most=1), epsilon=number(0))
