@@ -18,12 +18,16 @@ def optima(result: Result[Any], *, ax: "Axes | None" = None) -> "Axes":
     """A bar for each optimum, the best at the top, as long as its share of the starts."""
     require("result", result, Result, "a search")
     shown = result.optima[:_MOST_BARS]
-    bars = [(f"{o.value:.7g}", o.share, "C0" if i else "C1") for i, o in enumerate(shown)]
+    bars = [
+        (f"{o.value:.7g}" + ", stalled" * (o.kind == "stalled"), o.share, "C0" if i else "C1")
+        for i, o in enumerate(shown)
+    ]
+    placed = result.runs.optimum >= 0
     if (others := result.optima_found - len(shown)) > 0:
-        rest = result.runs.converged.mean() - sum(o.share for o in shown)
+        rest = placed.mean() - sum(o.share for o in shown)
         bars.append((f"{others:,} more", rest, "0.6"))
-    if not result.runs.converged.all():
-        bars.append(("not converged", 1 - result.runs.converged.mean(), "0.6"))
+    if not placed.all():
+        bars.append(("not converged", 1 - placed.mean(), "0.6"))
     labels, shares, colors = zip(*bars, strict=True)
 
     ax = axes(ax, (6, 1.4 + 0.3 * len(bars)))
