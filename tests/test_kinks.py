@@ -263,6 +263,12 @@ def test_an_optimum_off_the_kinks_is_found_as_if_there_were_none(criterion, smoo
     assert fit.optima[0].kind == "strict"
 
 
+def test_a_plateau_beyond_a_kink_is_a_flat_optimum():
+    fit = jm.minimize(lambda x: jax.nn.relu(x[0]), jm.Sphere(3), starts=8)
+    assert fit.runs.converged.all() and (fit.value, fit.optima_found) == (0, 1)
+    assert fit.optima[0].kind in ("flat", "kink")
+
+
 def test_a_jump_stalls_early_is_named_and_its_runs_are_grouped():
     # The value falls towards the angle at which it jumps up, which is where x[1] is 0.6.
     with pytest.warns(jm.ConvergenceWarning, match="a jump.*a comparison, as in jnp.where"):

@@ -58,7 +58,8 @@ def judge(
 def with_stalls_marked(runner: Runner, runs: JudgedRuns) -> JudgedRuns:
     """For an objective that may jump, the runs that have stalled are grouped as optima are."""
     scale = runner.scales[runs.case]
-    levels = np.count_nonzero(np.diff(np.sort(runs.value)) > 1e-4 * np.abs(runs.value).max())
+    values = np.sort(runs.value[np.isfinite(runs.value)])
+    levels = np.count_nonzero(np.diff(values) > 1e-4 * np.abs(values).max(initial=0))
     if levels > 1 and not runs.stationarity.any() and not runs.steps.any():  # A staircase.
         runs.status[:] = Status.STALLED
     stalled = runs.status == Status.STALLED
