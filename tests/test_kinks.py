@@ -263,6 +263,16 @@ def test_an_optimum_off_the_kinks_is_found_as_if_there_were_none(criterion, smoo
     assert fit.optima[0].kind == "strict"
 
 
+def test_a_steep_but_smooth_power_is_not_taken_for_a_kink(monkeypatch):
+    def energy(X):
+        return jnp.sum(jnp.triu((2 + np.eye(12) - 2 * X.T @ X) ** -6.0, 1))
+
+    monkeypatch.setattr("jaxmajor._search.smoothing.Smoothing.finish", None)
+    # The corners of an icosahedron are at three squared distances from each other.
+    least = 6 * (5 * (2 - 2 / 5**0.5) ** -6 + 5 * (2 + 2 / 5**0.5) ** -6 + 4.0**-6)
+    assert jm.minimize(energy, jm.Oblique(3, 12), starts=30).value == pytest.approx(least)
+
+
 def test_a_plateau_beyond_a_kink_is_a_flat_optimum():
     fit = jm.minimize(lambda x: jax.nn.relu(x[0]), jm.Sphere(3), starts=8)
     assert fit.runs.converged.all() and (fit.value, fit.optima_found) == (0, 1)

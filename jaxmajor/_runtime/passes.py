@@ -50,8 +50,8 @@ class Limits(NamedTuple):
     """The tolerance for the solver's own rules."""
     max_steps: Any
     abrupt: Any = None
-    """A run has stalled at a kink or a jump if its solver, which can refuse steps, tries one
-    that is shorter than this times v / scale. None leaves the test out of the program."""
+    """A run has stalled at a kink or a jump if its solver, which can refuse steps, gains
+    nothing by one that is shorter than this times v / scale. None leaves the test out."""
 
 
 class Best(NamedTuple):
@@ -122,7 +122,8 @@ def advance(solver: Any, problem: Minimization, limits: Limits, run: Run) -> Run
     stalled = by_own_rule("stalled_within")
     if limits.abrupt is not None and review:
         slope = jnp.minimum(run.stationarity / problem.scale, 1)
-        stalled |= running & (norm(trial.x - run.point.x) < limits.abrupt * slope)
+        gained = moved & (trial.value < run.point.value - rounding_error(trial))
+        stalled |= running & ~gained & (norm(trial.x - run.point.x) < limits.abrupt * slope)
     endings = {
         Status.NOT_FINITE: moved & ~jnp.isfinite(trial.value + v),
         Status.COLLAPSED: moved & collapsed,

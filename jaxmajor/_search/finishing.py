@@ -71,8 +71,10 @@ class Finisher:
         """Take runs from a pause of the first stage through all the stages."""
         unfinished, unsmoothed = self._judge(self.stages[0], runs), np.ones(len(runs), bool)
         for stage in self.stages:
-            # Where one solver has stalled, the next may not.
-            untried = np.full(len(runs), stage is not self.stages[0])
+            # Where one solver has stalled, the next may not. And before a kink is blamed, the
+            # first tries afresh, since its memory of a steep place can stall it too.
+            suspicious = bool(self.smoothing and self.runner.operations)
+            untried = np.full(len(runs), stage is not self.stages[0] or suspicious)
             while True:
                 able = (runs.steps < stage.last_step) & (untried | (runs.status != Status.STALLED))
                 if not (rows := np.flatnonzero(unfinished & able)).size:
