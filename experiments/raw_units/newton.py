@@ -86,7 +86,9 @@ def maximum(problem: Problem, start: Array) -> Array:
         size = np.linalg.norm(step)
         if size < LAST_STEP and (signs < 0).all():
             return X
-        X = _uphill(problem, X, step * min(1, 0.1 / size))
+        # This near, a step's gain can be lost in the rounding of the value.
+        near = size < 1e-5 and (signs < 0).all()
+        X = _feasible(problem, X + step) if near else _uphill(problem, X, step * min(1, 0.1 / size))
     raise UnsettledError("Newton's method did not converge")
 
 
