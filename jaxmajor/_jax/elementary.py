@@ -5,6 +5,7 @@ In float64, XLA calls the C library for each entry: over half the cost of a geom
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,6 @@ from jax import Array, lax
 
 from jaxmajor._tuning import apart
 
-_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
-_MANTISSA_BITS = 52
 _LONGEST_RUN = 6
 
 
@@ -28,17 +27,42 @@ def _log_by_series(x: Array) -> Array:
 
     Here z = (m - 1) / (m + 1) is below 0.172, so eleven terms of the series reach rounding.
     """
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
-    m = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    m, exponent = _mantissa_and_exponent(x)
     z = lax.div(m - 1, m + 1)
     # Two short chains of operations run side by side, where one long one would wait on itself.
     square = z * z
     series = 2 + square * (_every_other_term(3, square) + square * _every_other_term(5, square))
-    e = exponent.astype(jnp.int32).astype(jnp.float64)  # Only the narrow conversion vectorises.
-    finite = e * math.log(2) + z * series
+    finite = _times_log_two(exponent, x.dtype) + z * series
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), finite, edge)
+
+
+def sum_of_logs(x: Array, axis: int) -> Array:
+    """With one logarithm for each sum, which must be short."""
+    return lax.platform_dependent(
+        x, cpu=functools.partial(_log_of_product, axis), default=lambda x: lax.log(x).sum(axis)
+    )
+
+
+def _log_of_product(axis: int, x: Array) -> Array:
+    """The exponents are added apart, so the product can neither overflow nor vanish."""
+    m, exponent = _mantissa_and_exponent(x)
+    m = jnp.where((x > 0) & (x < jnp.inf), m, jnp.where(x < 0, jnp.nan, x))
+    m, exponent = apart((lax.reduce_prod(m, (axis,)), lax.reduce_sum(exponent, (axis,))))
+    return _times_log_two(exponent, x.dtype) + (log(m) if x.dtype == np.float64 else lax.log(m))
+
+
+def _mantissa_and_exponent(x: Array) -> tuple[Array, Array]:
+    """m and e in x = 2^e m, with m within a factor sqrt 2 of 1, for a positive and finite x."""
+    integer, places = np.dtype(f"i{x.dtype.itemsize}"), int(np.finfo(x.dtype).nmant)
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> places
+    return lax.bitcast_convert_type(bits - (exponent << places), x.dtype), exponent
+
+
+def _times_log_two(exponent: Array, dtype: Any) -> Array:
+    # Only the narrow conversion vectorises.
+    return exponent.astype(jnp.int32).astype(dtype) * math.log(2)
 
 
 def _every_other_term(first: int, square: Array) -> Array:

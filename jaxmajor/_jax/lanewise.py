@@ -47,6 +47,8 @@ class _Diverges(Exception):
 class _Operand(NamedTuple):
     array: Any
     batched: bool
+    log_of: Any = None
+    """The array whose logarithm it is, if any."""
 
 
 def lanewise(function: Callable[..., PyTree], shared: PyTree, *batched: PyTree) -> PyTree:
@@ -91,7 +93,8 @@ def _apply(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[_
     if name == "while" and (looped := _loop(params, inputs, lanes)) is not None:
         return looped
     outputs = _by_rule(equation, inputs, lanes) or _without_a_rule(equation, inputs, lanes)
-    return [_Operand(output, True) for output in outputs]
+    log_of = inputs[0].array if name == "log" else None
+    return [_Operand(output, True, log_of) for output in outputs]
 
 
 def _by_rule(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[Array] | None:
@@ -125,7 +128,7 @@ def _by_rule(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list
     ):
         return [_product(equation, *inputs)]
     if name == "reduce_sum" and lanes > 1:
-        return [_sum(first, params["axes"])]
+        return [_sum(first, params["axes"], inputs[0].log_of)]
     return None
 
 
@@ -202,19 +205,22 @@ def _loop(params: Any, inputs: Sequence[_Operand], lanes: int) -> list[_Operand]
     return list(map(_Operand, final, batched))
 
 
-def _sum(array: Array, axes: Sequence[int]) -> Array:
+def _sum(array: Array, axes: Sequence[int], log_of: Array | None = None) -> Array:
     """A CPU vectorises a sum across lanes only if it can unroll it.
 
     So a long sum is taken in stages where its length has a small factor, and else is a product.
     """
     terms = math.prod(array.shape[axis] for axis in axes)
-    if terms <= _LONGEST_UNROLLED_SUM or array.dtype not in _FLOATS or for_accelerator():
+    short = [axis for axis in axes if 2 < array.shape[axis] <= _LONGEST_UNROLLED_SUM]
+    stageable = array.dtype in _FLOATS and not for_accelerator()
+    if stageable and short and (terms > _LONGEST_UNROLLED_SUM or log_of is not None):
+        axis = max(short)
+        part = _sum(array, [axis]) if log_of is None else elementary.sum_of_logs(log_of, axis)
+        return _sum(part, [a - (a > axis) for a in axes if a != axis])
+    if terms <= _LONGEST_UNROLLED_SUM or not stageable:
         total = lax.reduce_sum(array, tuple(axes))
         # One number for each lane is not worth a kernel of its own.
         return apart(total) if total.ndim > 1 else total
-    for axis in sorted(axes, reverse=True):
-        if 2 < array.shape[axis] <= _LONGEST_UNROLLED_SUM:
-            return _sum(_sum(array, [axis]), [a - (a > axis) for a in axes if a != axis])
     others = [axis for axis in range(array.ndim) if axis not in axes]
     rows = apart(array).transpose(*axes, *others).reshape(terms, -1)
     total = jnp.matmul(jnp.ones(terms, array.dtype), rows, precision="highest")

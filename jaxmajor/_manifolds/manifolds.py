@@ -14,6 +14,7 @@ from jax import Array
 from jaxmajor import _linalg as linalg
 from jaxmajor._factorizing import nearest_rotation, orthonormal_basis, polar, uniform_basis
 from jaxmajor._inputs.checks import as_integer
+from jaxmajor._tuning import apart
 
 MAX_ENTRIES = 5_000_000
 
@@ -330,6 +331,18 @@ class Constant(Euclidean):
 def is_bounded(manifold: Manifold) -> bool:
     """Whether it is known that no entry exceeds 1."""
     return type(manifold) in BUILT_IN and isinstance(manifold, Stiefel | UnitColumns)
+
+
+def moved(manifold: Manifold, x: Array, direction: Array, most: Array) -> Array:
+    """Where the tangent part of `direction` leads, once cut to `most`, at most `longest_move`."""
+
+    def cut(move: Array) -> Array:
+        return move * apart(jnp.minimum(1, most / linalg.norm(move)))
+
+    # At a square x every tangent is x W with W skew, which saves a third of the products.
+    if type(manifold) in (Stiefel, Orthogonal, SpecialOrthogonal) and x.shape[0] == x.shape[1]:
+        return linalg.turned(x, cut(linalg.skew(jnp.tensordot(x, direction, (0, 0)))))
+    return manifold.retract_nearby(x, cut(manifold.tangent(x, direction)))
 
 
 def longest_move(manifold: Manifold, x: Array) -> Any:

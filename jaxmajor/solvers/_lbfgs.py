@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmajor._linalg import inner, norm
-from jaxmajor._manifolds.manifolds import longest_move
+from jaxmajor._manifolds.manifolds import longest_move, moved
 from jaxmajor._tuning import apart
 from jaxmajor._types import pytree
 from jaxmajor.solvers._descent import improves
@@ -57,9 +57,7 @@ class LBFGS:
 
     def step(self, problem: Problem, point: Point, state: _State) -> tuple[Array, _State]:
         newton = _divide_by_curvature(point.tangent, state.memory, state.alpha)
-        move = -problem.manifold.tangent(point.x, newton)
-        move *= apart(jnp.minimum(1, state.radius / norm(move)))
-        return problem.manifold.retract_nearby(point.x, move), state
+        return moved(problem.manifold, point.x, -newton, state.radius), state
 
     def review(
         self, problem: Problem, point: Point, trial: Point, state: _State
