@@ -221,6 +221,10 @@ def _sum(array: Array, axes: Sequence[int], log_of: Array | None = None) -> Arra
         total = lax.reduce_sum(array, tuple(axes))
         # One number for each lane is not worth a kernel of its own.
         return apart(total) if total.ndim > 1 else total
+    axis = max(axes, key=array.shape.__getitem__)
+    if factors := [f for f in range(3, _LONGEST_UNROLLED_SUM + 1) if array.shape[axis] % f == 0]:
+        split = array.reshape(*array.shape[:axis], -1, factors[-1], *array.shape[axis + 1 :])
+        return _sum(_sum(split, [axis + 1]), axes)
     others = [axis for axis in range(array.ndim) if axis not in axes]
     rows = apart(array).transpose(*axes, *others).reshape(terms, -1)
     total = jnp.matmul(jnp.ones(terms, array.dtype), rows, precision="highest")

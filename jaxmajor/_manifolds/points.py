@@ -124,8 +124,10 @@ def _normals(streams: Any, shape: tuple[int, ...]) -> Any:
     xp, size = streams.__array_namespace__(), math.prod(shape)
     bits = _spawn(streams, (size + 1) // 2)
     u, w = (((half & 0xFFFFFFFF).astype(float) + 0.5) / 2**32 for half in (bits >> 32, bits))
-    radius, angle = xp.sqrt(-2 * xp.log(u)), 2 * np.pi * w
-    normals = xp.concat([radius * xp.cos(angle), radius * xp.sin(angle)], axis=1)
+    # The tangent of half the angle gives both its cosine and its sine.
+    t = xp.tan(np.pi * w)
+    radius = xp.sqrt(-2 * xp.log(u)) / (1 + t * t)
+    normals = xp.concat([radius * (1 - t * t), radius * 2 * t], axis=1)
     return normals[:, :size].reshape(-1, *shape)
 
 

@@ -1,8 +1,8 @@
 """The compiled loop on one device: a fixed number of lanes, refilled from a queue.
 
-Lanes take a block of passes together. After each block they write to a log, and those that
-have finished take the next starts, so no run waits for a slower one. The lanes outlive the
-call, which lets the host feed a queue of any length and stop at any time.
+Lanes take a block of passes together. Between blocks, those that have finished write to a log
+and take the next starts, so no run waits for a slower one. The lanes outlive the call, which
+lets the host feed a queue of any length and stop at any time.
 """
 
 from collections.abc import Callable
@@ -81,6 +81,7 @@ def take_blocks(
     """Take blocks of passes until the queue is used up or the limits are reached."""
     width = len(lanes.runs.status)
     advance_all = partial(across, _advance, plain)
+    refill = _refill_together if for_accelerator() else _refill_one_by_one
     # A mere evaluation needs one. But an accelerator waits for the host if it has to look.
     passes: Any = block_length
     if not for_accelerator():
@@ -92,24 +93,16 @@ def take_blocks(
         return (log.blocks < limits.blocks) & ((log.taken < limits.length) | draining)
 
     def block(carry: tuple[Lanes, CallLog]) -> tuple[Lanes, CallLog]:
-        lanes, log = carry
-        free = lanes.runs.status >= 0
-        served = log.taken + jnp.cumsum(free, dtype=jnp.int32)
-        filled = free & (served <= limits.length)
-        case, runs = _load(lanes, queue, served - 1, filled)
+        (case, runs), log = refill(queue, limits.length, *carry)
         runs = lax.fori_loop(0, passes, lambda _, r: advance_all(constants, case, r), runs)
-        positions = jnp.where(filled, width + served - 1, log.positions)
-        entries = log.entries.at[positions].set(
-            entries_of(runs, jnp), unique_indices=True, mode="clip", wrap_negative_indices=False
-        )
-        taken = jnp.minimum(served[-1], limits.length)
-        return Lanes(case, runs), CallLog(entries, positions, taken, log.blocks + 1)
+        return Lanes(case, runs), log._replace(blocks=log.blocks + 1)
 
     # Runs that finished in an earlier call have been reported.
     runs = lanes.runs._replace(status=jnp.where(lanes.runs.status < 0, lanes.runs.status, IDLE))
     entries = jnp.full((width + len(queue.x), X.start + queue.x[0].size), IDLE, queue.x.dtype)
     log = CallLog(entries, jnp.arange(width, dtype=jnp.int32), jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(carry_on, block, (lanes._replace(runs=runs), log))
+    lanes, log = lax.while_loop(carry_on, block, (lanes._replace(runs=runs), log))
+    return lanes, _with_every_lane(log, lanes.runs)
 
 
 def across(function: Callable[..., PyTree], plain: bool, shared: PyTree, *own: PyTree) -> PyTree:
@@ -125,18 +118,74 @@ def one_lane(constants: LoopConstants, case: tuple[Any, ...], x: Array) -> Lanes
     return Lanes(case, begin(solver, problem, x))
 
 
-def _load(lanes: Lanes, queue: Queue, rows: Array, filled: Array) -> Lanes:
-    """Put starts in the filled lanes. Their first pass resets the rest of the run."""
-    case, x, steps, threshold = jax.tree.map(
-        lambda a: jnp.moveaxis(jnp.take(a, rows, axis=0, mode="clip"), 0, -1), queue
+def _refill_together(
+    queue: Queue, length: Array, lanes: Lanes, log: CallLog
+) -> tuple[Lanes, CallLog]:
+    """Log the runs that have finished, and put starts in their lanes, in a few kernels."""
+    free = lanes.runs.status >= 0
+    served = log.taken + jnp.cumsum(free, dtype=jnp.int32)
+    filled = free & (served <= length)
+    starts = jax.tree.map(
+        lambda a: jnp.moveaxis(jnp.take(a, served - 1, axis=0, mode="clip"), 0, -1), queue
     )
-    runs = lanes.runs
-    case, x, steps, threshold, status = select(
-        filled,
-        (case, x, steps, threshold, FRESH),
-        (lanes.case, runs.proposal, runs.steps, runs.threshold, runs.status),
+    log = _with_every_lane(log, lanes.runs)._replace(
+        positions=jnp.where(filled, len(free) + served - 1, log.positions),
+        taken=jnp.minimum(served[-1], length),
     )
-    return Lanes(case, runs._replace(status=status, steps=steps, threshold=threshold, proposal=x))
+    status, starts = select(filled, (FRESH, starts), (lanes.runs.status, _starts_in(lanes)))
+    return _with_starts(lanes, status, starts), log
+
+
+def _refill_one_by_one(
+    queue: Queue, length: Array, lanes: Lanes, log: CallLog
+) -> tuple[Lanes, CallLog]:
+    """The same on a CPU, where to move the matrices of all lanes costs a third of a pass."""
+    width = len(log.positions)
+    take = partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False)
+    put = partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+
+    def first_free(status: Array) -> Array:
+        return jnp.min(jnp.where(status >= 0, jnp.arange(width, dtype=jnp.int32), width))
+
+    def can_serve(carry: tuple[Array, Array, Queue, CallLog]) -> Array:
+        lane, _, _, log = carry
+        return (lane < width) & (log.taken < length)
+
+    def serve(carry: tuple[Array, Array, Queue, CallLog]) -> tuple[Array, Array, Queue, CallLog]:
+        lane, status, starts, log = carry
+        row = log.taken
+        finished = jax.tree.map(lambda a: take(a, lane, axis=-1), lanes.runs)
+        log = log._replace(
+            entries=put(log.entries, entries_of(finished, jnp), take(log.positions, lane)[0], 0),
+            positions=put(log.positions, width + row, lane, 0),
+            taken=row + 1,
+        )
+        starts = jax.tree.map(lambda a, q: put(a, take(q, row)[0], lane, -1), starts, queue)
+        status = put(status, jnp.int32(FRESH), lane, 0)
+        return first_free(status), status, starts, log
+
+    status = lanes.runs.status
+    carry = first_free(status), status, _starts_in(lanes), log
+    _, status, starts, log = lax.while_loop(can_serve, serve, carry)
+    return _with_starts(lanes, status, starts), log
+
+
+def _starts_in(lanes: Lanes) -> Queue:
+    """The parts of the lanes that a start overwrites. Its first pass resets the others."""
+    return Queue(lanes.case, lanes.runs.proposal, lanes.runs.steps, lanes.runs.threshold)
+
+
+def _with_starts(lanes: Lanes, status: Array, starts: Queue) -> Lanes:
+    case, x, steps, threshold = starts
+    runs = lanes.runs._replace(status=status, steps=steps, threshold=threshold, proposal=x)
+    return Lanes(case, runs)
+
+
+def _with_every_lane(log: CallLog, runs: Run) -> CallLog:
+    entries = log.entries.at[log.positions].set(
+        entries_of(runs, jnp), unique_indices=True, mode="clip", wrap_negative_indices=False
+    )
+    return log._replace(entries=entries)
 
 
 def entries_of(runs: Run, xp: Any) -> Any:

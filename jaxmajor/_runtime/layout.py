@@ -181,11 +181,11 @@ def lay_out(devices: tuple[Any, ...], demand: Demand, runs: int) -> Layout:
         return on_cpu(width, _MOST_RUNS_BY_TURNS, block_length=2, effort="brisk")
     small = footprint <= 256
     effort: compiling.Effort = "brisk" if small or few or factorises else "full"
-    # A refill costs about half a pass of small matrices, and little beside one of larger ones.
+    # To look for free lanes costs little beside a pass, unless the matrices are small.
     return on_cpu(
         width,
         (8 if factorises else 16) * width,
-        block_length=4 if small or few else 2,
+        block_length=2 if small or few else 1,
         effort=effort,
     )
 

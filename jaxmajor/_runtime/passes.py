@@ -53,6 +53,8 @@ class Limits(NamedTuple):
     abrupt: Any = None
     """A run has stalled at a kink or a jump if its solver, which can refuse steps, gains
     nothing by one that is shorter than this times v / scale. None leaves the test out."""
+    shortest: Any = None
+    """A run in float32 has also stalled once its solver tries a move shorter than this."""
 
 
 class Best(NamedTuple):
@@ -130,6 +132,8 @@ def respond(solver: Any, problem: Minimization, limits: Limits, run: Run, there:
         slope = jnp.minimum(run.stationarity / problem.scale, 1)
         gained = moved & (trial.value < run.point.value - rounding_error(trial))
         stalled |= running & ~gained & (norm(trial.x - run.point.x) < limits.abrupt * slope)
+    if limits.shortest is not None:
+        stalled |= running & (norm(trial.x - run.point.x) < limits.shortest)
     endings = {
         Status.NOT_FINITE: moved & ~jnp.isfinite(trial.value + v),
         Status.COLLAPSED: moved & there.collapsed,

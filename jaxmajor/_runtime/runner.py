@@ -272,10 +272,14 @@ class Runner:
         return dataclasses.replace(self._problem, factor=factor, scale=scale)
 
     def _constants(self, solver: Any, limits: Limits) -> tuple[LoopConstants, tuple[Any, ...]]:
-        numbers = [limits.floor, limits.distance, limits.abrupt or 0]
-        floor, distance, abrupt = np.array(numbers, self.precision)
+        numbers = [limits.floor, limits.distance, limits.abrupt or 0, limits.shortest or 0]
+        floor, distance, abrupt, shortest = np.array(numbers, self.precision)
         limits = Limits(
-            floor, distance, np.int32(limits.max_steps), abrupt if self.operations else None
+            floor,
+            distance,
+            np.int32(limits.max_steps),
+            abrupt if self.operations else None,
+            shortest if self.precision == "float32" else None,
         )
         return split_cases(LoopConstants(self._calibrated, solver, limits))
 

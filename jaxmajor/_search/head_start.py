@@ -21,6 +21,8 @@ _LEAST_WORK = 2**19
 """Runs times the entries of the largest array. Less would never repay the second program."""
 _RTOL, _FLOOR = 1e-6, 8 * float(np.finfo(np.float32).eps)
 """About as far as float32 gets, as a share of the scale and of the gradient's norm."""
+_SHORTEST = 2 * float(np.finfo(np.float32).eps)
+"""A move that is lost in rounding. On a rugged function, runs come to it well above the floor."""
 _ENTRIES_AT_ONCE = 2**17
 """So that some runs finish early, for the progress bar and for Ctrl-C."""
 
@@ -44,7 +46,7 @@ class HeadStart:
         for rows in np.array_split(np.arange(len(starts.case)), -(-len(starts.case) // size)):
             number, case, ordinal = (column[rows] for column in starts[:3])
             part = Starts(number, case, ordinal, *starts[3:5], threshold=threshold[case])
-            limits = Limits(_FLOOR, 0.0, last_step, abrupt=1e-4)
+            limits = Limits(_FLOOR, 0.0, last_step, abrupt=1e-4, shortest=_SHORTEST)
             runs = self._rough.run_in_order(self._solver, part, limits)
             # Float32 may be to blame for a failure, so such a run begins again.
             failed = (runs.status == Status.COLLAPSED) | (runs.status == Status.NOT_FINITE)
