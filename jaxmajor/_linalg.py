@@ -77,7 +77,7 @@ def polar_by_products(M: Array) -> Array:
 
 
 def turned(X: Array, W: Array) -> Array:
-    """An orthogonal matrix near X exp(W), for orthogonal X and skew W with ||W|| at most 1.
+    """An orthogonal matrix near X exp(W), for orthogonal X and skew W with ||W||_F at most 1.
 
     With a = (2 - sqrt 2) / 4, the polynomial p = I + W + W^2 / 2 + a W^3 + a^2 W^4 has
     p'p = I + a^4 W^8, which is within 3e-5 of I. The series of the polar factor then leaves 3e-10

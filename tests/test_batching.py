@@ -1,10 +1,13 @@
 """The pieces that replace JAX's own, against the originals."""
 
+from functools import partial
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 from jaxmajor import _linalg as linalg
 from jaxmajor._jax import elementary
@@ -110,6 +113,27 @@ def test_the_logarithm_is_exact_to_rounding():
         np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=5e-16)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("terms", [3, 16])
+def test_a_sum_of_logarithms_survives_a_product_that_would_not(dtype, terms):
+    tiny, huge, eps = (getattr(np.finfo(dtype), name) for name in ("tiny", "max", "eps"))
+    spread = np.exp(np.random.default_rng(0).uniform(-80, 80, (200, terms)))
+    pairs = np.stack(np.meshgrid(*2 * [[0, -0.0, -1, 2, np.inf, -np.inf, np.nan]]), -1)
+    edges = np.pad(pairs.reshape(-1, 2), [(0, 0), (0, terms - 2)], constant_values=3)
+    x = np.vstack([spread, edges, np.full((2, terms), [[tiny], [huge]])]).astype(dtype)
+    ours = jax.jit(partial(lanewise, lambda _, row: jnp.log(row).sum(), ()))(x.T)
+    assert ours.dtype == dtype
+    with np.errstate(all="ignore"):
+        exact = np.log(x.astype(np.longdouble)).sum(axis=1).astype(float)
+    np.testing.assert_allclose(ours, exact, rtol=2 * eps, atol=terms * eps)
+
+
+@pytest.mark.parametrize("shape", [(17,), (34,), (100,), (289,), (18, 20), (2, 51)])
+def test_a_long_sum_is_right_whatever_its_factors(shape):
+    x = np.random.default_rng(0).integers(-99, 99, (*shape, 4)).astype(float)
+    np.testing.assert_array_equal(lanewise(lambda _, a: a.sum(), (), x), x.reshape(-1, 4).sum(0))
+
+
 def test_powers_have_the_usual_signs_and_edges():
     x, y = np.meshgrid([-2.5, 1e-9, 0.3, 7, *EDGES], [-3, -0.9, 0.1, 2, 3, 1e300, *EDGES])
     with np.errstate(all="ignore"):
@@ -155,6 +179,16 @@ def test_the_polar_factor_by_products_is_that_of_the_svd(rows, length):
     M[4, 0] = length  # A move of rank one is the worst case.
     U, _, Vt = np.linalg.svd(M, full_matrices=False)
     chex.assert_trees_all_close(jax.jit(linalg.polar_by_products)(M), U @ Vt, atol=1e-15, rtol=0)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 5e-7), (np.float64, 8e-15)])
+@pytest.mark.parametrize("length", [0, 1e-3, 0.3, 1])
+def test_a_turn_is_orthogonal_and_follows_the_exponential(length, dtype, error):
+    X, W = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0], np.zeros((5, 5))
+    W[0, 1], W[1, 0] = length / 2**0.5, -length / 2**0.5  # One plane is the worst case.
+    turned = np.asarray(jax.jit(linalg.turned)(X.astype(dtype), W.astype(dtype)), float)
+    assert np.abs(np.linalg.svdvals(turned) - 1).max() < error
+    assert np.abs(turned - X @ scipy.linalg.expm(W)).max() < error + length**3 / 100
 
 
 def test_the_inverse_needs_no_pivoting_and_keeps_its_digits():

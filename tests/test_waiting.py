@@ -114,6 +114,16 @@ def test_a_run_that_overflows_in_float32_begins_again(precisions):
     assert fit.value == pytest.approx(-1, abs=1e-12)
 
 
+def test_a_head_start_on_a_rugged_function_ends_when_rounding_stops_it(precisions):
+    def rugged(L):
+        return jnp.sum((0.25 - jnp.sin(50 * L) ** 2 / 4) ** 3)
+
+    exact = jm.rotate(BOX, rugged, starts=300, solver="lbfgs", rtol=1e-7)
+    fit = jm.rotate(BOX, rugged, starts=300, rtol=1e-7)
+    assert "float32" in precisions
+    assert fit.runs.steps.mean() < 1.5 * exact.runs.steps.mean()
+
+
 def test_a_long_default_search_says_what_it_will_cost(monkeypatch, caplog):
     monkeypatch.setattr(Runner, "seconds_per_step", 0.25)
 
