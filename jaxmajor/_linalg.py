@@ -81,13 +81,14 @@ def turned(X: Array, W: Array) -> Array:
 
     With a = (2 - sqrt 2) / 4, the polynomial p = I + W + W^2 / 2 + a W^3 + a^2 W^4 has
     p'p = I + a^4 W^8, which is within 3e-5 of I. The series of the polar factor then leaves 3e-10
-    after one term, and 8e-15 after two. It also removes the rounding errors of X.
+    after one term. A second, with 3/8 lowered to offset the third, leaves 8e-16. They also remove
+    the rounding errors of X.
     """
     identity, a = np.eye(len(W), dtype=W.dtype), (2 - 2**0.5) / 4
     square = W @ W
     X = X @ (identity + W + square @ (identity / 2 + a * W + a**2 * square))
     E = apart(identity - gram(X))
-    return X @ (identity + (E / 2 if X.dtype == np.float32 else E / 2 + 3 / 8 * (E @ E)))
+    return X @ (identity + (E / 2 if X.dtype == np.float32 else E / 2 + 0.374992 * (E @ E)))
 
 
 @jax.custom_jvp

@@ -181,8 +181,8 @@ def test_the_polar_factor_by_products_is_that_of_the_svd(rows, length):
     chex.assert_trees_all_close(jax.jit(linalg.polar_by_products)(M), U @ Vt, atol=1e-15, rtol=0)
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 5e-7), (np.float64, 8e-15)])
-@pytest.mark.parametrize("length", [0, 1e-3, 0.3, 1])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 5e-7), (np.float64, 2e-15)])
+@pytest.mark.parametrize("length", [0, 1e-3, 0.3, 0.94, 1])
 def test_a_turn_is_orthogonal_and_follows_the_exponential(length, dtype, error):
     X, W = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0], np.zeros((5, 5))
     W[0, 1], W[1, 0] = length / 2**0.5, -length / 2**0.5  # One plane is the worst case.
