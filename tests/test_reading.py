@@ -206,6 +206,7 @@ NOTICES = {
     "total": (CSV + "Total,5.922,-0.001\n", "loadings: Total$"),
     "counts": (",F1,F2,N\n" + body("{n},{a},{b},305"), "loadings: N$"),
     "pattern": ("Pattern Matrix\n" + CSV, "line 1 .* suggests an oblique solution"),
+    "geomin": ("Geomin loadings, non-orthogonal\n" + CSV, "line 1 .* suggests an oblique solution"),
     "phi": (
         f"{R_PRINT}\nFactor Correlations:\n      F1   F2\nF1  1.00 0.47\nF2  0.47 1.00\n",
         "Factor Correlations.* oblique",
@@ -219,6 +220,29 @@ def test_notices(case):
     with pytest.warns(UserWarning, match=message) as caught:
         assert_table(read(text))
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("title", ["Orthogonal geomin loadings", "Geomin (orthogonal)", "geominT"])
+def test_an_orthogonal_geomin_solution_gets_no_warning(title, recwarn):
+    assert_table(read(f"{title}\n{CSV}"))
+    assert not recwarn
+
+
+@pytest.mark.parametrize(
+    ("heading", "names"),
+    [
+        ("", ("1 visual", "2 cubes", "3 lozenges")),
+        ("age", ("1 year", "2 years", "3 years")),
+    ],
+)
+def test_names_that_count_up_keep_their_numbers(heading, names):
+    def printed(heading, names):
+        rows = [f"{name:12} {a:6.3f} {b:6.3f}" for name, (a, b) in zip(names, A[:3], strict=True)]
+        return "\n".join([f"{heading:12}     F1     F2", *rows])
+
+    assert read(printed(heading, names)).variables == names
+    numbered = [f"{i} {name}" for i, name in enumerate(names, 1)]
+    assert read(printed("  item", numbered)).variables == names
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])

@@ -135,13 +135,19 @@ def _variables(grid: Grid, naming: list[int], row_names: bool | None) -> list[st
             "pivot it to one row a variable and one column a factor"
         )
     names = distinct[0] if distinct else [" ".join(r).strip() for r in zip(*columns, strict=True)]
-    # A tibble, or a frame with a column of names, prints each row's number first.
-    if all(" " in name for name in names) and counts_up([name.split()[0] for name in names]):
-        names = [name.split(maxsplit=1)[1] for name in names] if grid.rows[0].spaced else names
+    if grid.rows[0].spaced and _heading(grid, naming[0]):
+        names = _without_row_numbers(names)
     vouched = grid.header is not None and grid.rows[0].spaced is None
     if not (row_names or vouched):
         _refuse_loadings_in(names, grid)
     return names
+
+
+def _without_row_numbers(names: list[str]) -> list[str]:
+    """A tibble, or a frame with a column of names, prints each row's number first."""
+    numbers, _, rests = zip(*(name.partition(" ") for name in names), strict=True)
+    bare = [rest.strip() for rest in rests]
+    return bare if counts_up(list(numbers)) and all(bare) and _are_distinct(bare) else names
 
 
 def _refuse_loadings_in(names: list[str], grid: Grid) -> None:

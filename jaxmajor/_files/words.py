@@ -38,7 +38,7 @@ OBLIQUE = _pattern(
     # psych and Stata put "loadings (pattern matrix)" above orthogonal solutions too.
     r"(?<!loadings \()pattern matrix|structure matrix|mustermatrix|strukturmatrix",
     r"pattern coefficients|factor structure|oblique|oblimin|promax|quartimin",
-    r"geomin(?!t\b|.*orthogonal)",
+    r"^(?!.*(?<!non-)\borthogonal).*geomin(?!t\b)",
     r"(factor|component) correlation|^phi:",
 )
 UNROTATED = _pattern(r"unrotated|unrotiert|orthogonal|varimax")
