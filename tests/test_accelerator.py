@@ -4,6 +4,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
@@ -91,6 +92,15 @@ def test_bsv_on_a_tall_matrix_finds_the_leading_axes(accelerated):
         return jnp.sum(0.8 ** np.arange(40)[:, None] * X**2 * np.array([2, 1]))
 
     fit = jm.maximize(variance, jm.Stiefel(40, 2), solver="bsv", starts=3)
+    assert_allclose(abs(fit.x), np.eye(40, 2), atol=2e-6)
+
+
+def test_an_optax_step_on_a_tall_matrix_takes_no_svd(accelerated, monkeypatch):
+    def variance(X):
+        return jnp.sum(0.8 ** np.arange(40)[:, None] * X**2 * np.array([2, 1]))
+
+    monkeypatch.setattr(jnp.linalg, "svd", lambda *_, **__: pytest.fail("an SVD"))
+    fit = jm.maximize(variance, jm.Stiefel(40, 2), solver=optax.sgd(0.3), starts=3)
     assert_allclose(abs(fit.x), np.eye(40, 2), atol=2e-6)
 
 

@@ -247,7 +247,8 @@ class Runner:
     def _surveyed(self, solver: Any) -> tuple[Any, layout.Demand]:
         unknowns, itemsize = math.prod(self.manifold.shape), np.dtype(self.precision).itemsize
         accelerated = layout.is_accelerator(self._devices[0])
-        with compiling.own_settings(self.precision):
+        # An Optax or a user's solver is traced here, and its projection must suit the device.
+        with compiling.own_settings(self.precision), tuned(accelerated=accelerated):
             problem, separable = first_case(self._problem), isinstance(solver, _SEPARABLE)
             prepared = prepare_solver(solver, problem, self.manifold, plain=self._plain)
             seen = without_objective(problem) if separable else problem
