@@ -207,6 +207,7 @@ NOTICES = {
     "counts": (",F1,F2,N\n" + body("{n},{a},{b},305"), "loadings: N$"),
     "pattern": ("Pattern Matrix\n" + CSV, "line 1 .* suggests an oblique solution"),
     "geomin": ("Geomin loadings, non-orthogonal\n" + CSV, "line 1 .* suggests an oblique solution"),
+    "geominQ": ("Orthogonal factors after geominQ\n" + CSV, "line 1 .* suggests an oblique"),
     "phi": (
         f"{R_PRINT}\nFactor Correlations:\n      F1   F2\nF1  1.00 0.47\nF2  0.47 1.00\n",
         "Factor Correlations.* oblique",

@@ -37,7 +37,7 @@ OTHER_TITLE = _pattern(
 OBLIQUE = _pattern(
     # psych and Stata put "loadings (pattern matrix)" above orthogonal solutions too.
     r"(?<!loadings \()pattern matrix|structure matrix|mustermatrix|strukturmatrix",
-    r"pattern coefficients|factor structure|oblique|oblimin|promax|quartimin",
+    r"pattern coefficients|factor structure|oblique|oblimin|promax|quartimin|geominq",
     r"^(?!.*(?<!non-)\borthogonal).*geomin(?!t\b)",
     r"(factor|component) correlation|^phi:",
 )
