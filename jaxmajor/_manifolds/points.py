@@ -123,11 +123,12 @@ def _normals(streams: Any, shape: tuple[int, ...]) -> Any:
     """By Box and Muller's method. `jax.random` would add a second of compilation."""
     xp, size = streams.__array_namespace__(), math.prod(shape)
     bits = _spawn(streams, (size + 1) // 2)
-    u, w = (((half & 0xFFFFFFFF).astype(float) + 0.5) / 2**32 for half in (bits >> 32, bits))
+    u, w = ((half.astype(np.uint32).astype(float) + 0.5) * 2**-32 for half in (bits >> 32, bits))
     # The tangent of half the angle gives both its cosine and its sine.
     t = xp.tan(np.pi * w)
-    radius = xp.sqrt(-2 * xp.log(u)) / (1 + t * t)
-    normals = xp.concat([radius * (1 - t * t), radius * 2 * t], axis=1)
+    square = t * t
+    radius = xp.sqrt(-2 * xp.log(u)) / (1 + square)
+    normals = xp.concat([radius * (1 - square), radius * 2 * t], axis=1)
     return normals[:, :size].reshape(-1, *shape)
 
 

@@ -1,5 +1,7 @@
 """Keeping every worker fed until all the runs have paused."""
 
+import functools
+import os
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
@@ -9,6 +11,8 @@ from jaxmajor._runtime.layout import Layout
 from jaxmajor._runtime.tables import Paused
 from jaxmajor._runtime.worker import Worker
 from jaxmajor._types import Ints
+
+_MOST_THREADS = 4096
 
 
 def dispatch(layout: Layout, workers: list[Worker], rows: Ints) -> Iterator[Paused]:
@@ -30,7 +34,8 @@ def _in_this_thread(layout: Layout, worker: Worker, waiting: Ints) -> Iterator[P
 def _in_threads(layout: Layout, free: list[Worker], waiting: Ints) -> Iterator[Paused]:
     calls: dict[Future[tuple[Paused, Ints]], Worker] = {}
     batches: list[Paused] = []
-    with ThreadPoolExecutor(len(free)) as pool:
+    pool = _threads(os.getpid())
+    try:
         while True:
             size = _queue_size(layout, len(waiting))
             offered, waiting = waiting[: size * len(free)], waiting[size * len(free) :]
@@ -44,6 +49,17 @@ def _in_threads(layout: Layout, free: list[Worker], waiting: Ints) -> Iterator[P
             done = wait(calls, return_when=FIRST_COMPLETED).done
             free, batches = [calls.pop(call) for call in done], [call.result()[0] for call in done]
             waiting = _put_back(waiting, [call.result()[1] for call in done])
+    finally:
+        wait(calls)
+
+
+@functools.cache
+def _threads(_process: int) -> ThreadPoolExecutor:
+    """They are kept, since to start them costs a tenth of a small search. A fork gets its own.
+
+    One is added only when none is idle, so searches side by side never wait for each other.
+    """
+    return ThreadPoolExecutor(_MOST_THREADS, "jaxmajor")
 
 
 def _queue_size(layout: Layout, waiting: int) -> int:
