@@ -26,6 +26,7 @@ from jaxmajor._tuning import apart, for_accelerator
 from jaxmajor._types import PyTree
 
 _LONGEST_UNROLLED_SUM = 16
+_TINY = 4
 _INLINED = {"jit": "jaxpr", **dict.fromkeys(CUSTOM_RULES, "call_jaxpr")}
 _FASTER: dict[str, Callable[..., Array]] = {"log": elementary.log, "pow": elementary.power}
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
@@ -206,29 +207,32 @@ def _loop(params: Any, inputs: Sequence[_Operand], lanes: int) -> list[_Operand]
 
 
 def _sum(array: Array, axes: Sequence[int], log_of: Array | None = None) -> Array:
-    """A CPU vectorises a sum across lanes only if it can unroll it.
-
-    So a long sum is taken in stages where its length has a small factor, and else is a product.
-    """
-    terms = math.prod(array.shape[axis] for axis in axes)
+    """A CPU vectorises a sum across lanes only if it can unroll it, so a long one has stages."""
+    long = math.prod(array.shape[axis] for axis in axes) > _LONGEST_UNROLLED_SUM
     short = [axis for axis in axes if 2 < array.shape[axis] <= _LONGEST_UNROLLED_SUM]
-    stageable = array.dtype in _FLOATS and not for_accelerator()
-    if stageable and short and (terms > _LONGEST_UNROLLED_SUM or log_of is not None):
-        axis = max(short)
-        part = _sum(array, [axis]) if log_of is None else elementary.sum_of_logs(log_of, axis)
-        return _sum(part, [a - (a > axis) for a in axes if a != axis])
-    if terms <= _LONGEST_UNROLLED_SUM or not stageable:
-        total = lax.reduce_sum(array, tuple(axes))
-        # One number for each lane is not worth a kernel of its own.
-        return apart(total) if total.ndim > 1 else total
+    if array.dtype in _FLOATS and not for_accelerator():
+        if short and (long or log_of is not None):
+            axis = max(short)
+            part = _sum(array, [axis]) if log_of is None else elementary.sum_of_logs(log_of, axis)
+            return _sum(part, [a - (a > axis) for a in axes if a != axis])
+        if long:
+            return _sum_of_long_axes(array, axes)
+    total = lax.reduce_sum(array, tuple(axes))
+    # One number for each lane is not worth a kernel of its own.
+    return apart(total) if total.ndim > 1 else total
+
+
+def _sum_of_long_axes(array: Array, axes: Sequence[int]) -> Array:
+    """The longest is split if its length has a small factor. Otherwise the sum is a product."""
     axis = max(axes, key=array.shape.__getitem__)
     if factors := [f for f in range(3, _LONGEST_UNROLLED_SUM + 1) if array.shape[axis] % f == 0]:
         split = array.reshape(*array.shape[:axis], -1, factors[-1], *array.shape[axis + 1 :])
         return _sum(_sum(split, [axis + 1]), axes)
     others = [axis for axis in range(array.ndim) if axis not in axes]
-    rows = apart(array).transpose(*axes, *others).reshape(terms, -1)
-    total = jnp.matmul(jnp.ones(terms, array.dtype), rows, precision="highest")
-    return apart(total.reshape([array.shape[axis] for axis in others]))
+    kept = [array.shape[axis] for axis in others]
+    rows = apart(array).transpose(*axes, *others).reshape(-1, math.prod(kept))
+    total = jnp.matmul(jnp.ones(len(rows), array.dtype), rows, precision="highest")
+    return apart(total.reshape(kept))
 
 
 def _apart(array: Array) -> Array:
@@ -274,7 +278,9 @@ def _product(equation: JaxprEqn, left: _Operand, right: _Operand) -> Array:
     """`dot_general`, whose result has the axes (stacked, left's own, right's own, lanes)."""
     summed, stacked = equation.params["dimension_numbers"]
     (result,) = types_of(equation.outvars)
-    left, right = (_Operand(_apart(o.array), True) if o.batched else o for o in (left, right))
+    # In a tiny product, to compute a factor again for each use costs less than another kernel.
+    if not (left.batched and right.batched and max(result.shape, default=1) <= _TINY):
+        left, right = (_Operand(_apart(o.array), True) if o.batched else o for o in (left, right))
     a, b = (
         _as_matrices(operand, stacked[side], summed[side]).astype(result.dtype)
         for side, operand in enumerate((left, right))
