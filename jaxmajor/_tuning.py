@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 _T = TypeVar("_T")
@@ -33,6 +34,14 @@ def for_accelerator() -> bool:
     return jax.default_backend() != "cpu" if chosen is None else chosen
 
 
+def inlined(wanted: bool) -> contextlib.AbstractContextManager[None]:
+    """Trace in half the time, without a nested trace for each function of `jax.numpy`.
+
+    It is for our own code, whose loops are `repeat`s. JAX would unroll any other.
+    """
+    return jax.disable_jit(wanted)
+
+
 def apart(tree: _T) -> _T:
     """Stop a CPU fusing across here: it would repeat work, or index in ways it cannot vectorise."""
     return tree if for_accelerator() else jax.tree.map(lax.optimization_barrier, tree)
@@ -47,6 +56,9 @@ def repeat(times: int, update: Callable[[Any, _T], _T], M: _T, *, cheap: bool = 
         for i in range(times):
             M = update(i, M)
         return M
+    # Unlike Python's comparison, `jnp.less` is traced, which keeps the loop whole when `inlined`.
     return lax.while_loop(
-        lambda carry: carry[0] < times, lambda carry: (carry[0] + 1, update(*carry)), (0, M)
+        lambda carry: jnp.less(carry[0], times),
+        lambda carry: (carry[0] + 1, update(*carry)),
+        (0, M),
     )[1]

@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 import jaxmajor as jm
 from jaxmajor import _factorizing as factorizing
 from jaxmajor._jax.versions import enable_x64
-from jaxmajor._runtime import layout, programs, worker
+from jaxmajor._runtime import Minimization, Runner, layout, programs, worker
 from jaxmajor._search import multistart, run_log
 from jaxmajor._tuning import tuned
+from jaxmajor.solvers._lbfgs import LBFGS
 
 BOX = jm.datasets.box26()
 
@@ -102,6 +103,18 @@ def test_an_optax_step_on_a_tall_matrix_takes_no_svd(accelerated, monkeypatch):
     monkeypatch.setattr(jnp.linalg, "svd", lambda *_, **__: pytest.fail("an SVD"))
     fit = jm.maximize(variance, jm.Stiefel(40, 2), solver=optax.sgd(0.3), starts=3)
     assert_allclose(abs(fit.x), np.eye(40, 2), atol=2e-6)
+
+
+def test_a_users_manifold_is_traced_for_the_device(accelerated, monkeypatch):
+    class Frames(jm.Stiefel):
+        pass
+
+    monkeypatch.setattr(jnp.linalg, "svd", lambda *_, **__: pytest.fail("an SVD"))
+    options = {"precision": "float64", "devices": tuple(jax.devices()[:1]), "runs": 1}
+    problem = Minimization(Frames(40, 2), jax.tree_util.Partial(lambda X: jnp.sum(X**4)))
+    options |= {"random_starts": jm.Stiefel(40, 2), "plain": False, "stepwise": False}
+    found = Runner(problem, LBFGS(), **options).evaluate(np.eye(40, 2)[None], np.zeros(1, int))
+    assert found.value == 2
 
 
 @pytest.mark.parametrize("runs", [1, 256, 257, 1024, 5000, 16385, 10**7])

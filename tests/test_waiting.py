@@ -20,13 +20,13 @@ from jaxmajor._search import hardware, head_start
 BOX = jm.datasets.box26()
 
 
-def test_a_new_criterion_compiles_its_gradient_and_hessian_alone(compilations, monkeypatch):
+def test_a_new_criterion_compiles_its_gradient_alone(compilations, monkeypatch):
     jm.rotate(BOX, lambda L: -jnp.sum(L**4))
     before = compilations()
     monkeypatch.setattr(turns, "respond", pytest.fail)
     fit = jm.rotate(BOX, lambda L: jnp.sum(jnp.log1p(jnp.tanh(3 * L**2)) / 7))
     assert fit.converged
-    assert compilations() - before == 2
+    assert compilations() - before == 1
 
 
 def test_a_small_job_makes_the_runs_of_a_large_one():

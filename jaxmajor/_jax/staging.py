@@ -132,6 +132,12 @@ def as_argument(function: Callable[..., PyTree], *args: PyTree, plain: bool) -> 
     return stage(function, *args)
 
 
+def refuses_derivatives(tree: PyTree) -> bool:
+    """Whether a staged function in it is known to have no second derivative."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Staged))
+    return any(isinstance(leaf, Staged) and leaf.refusal for leaf in leaves)
+
+
 def _is_objective(value: _Trace, args: tuple[PyTree, ...]) -> bool:
     """Whether it maps an array of floats, and other arguments, to one float."""
     if not args or not jax.tree_util.treedef_is_leaf(value.operations.outputs):

@@ -76,4 +76,9 @@ def _depending_on(jaxpr: Jaxpr, sources: Any) -> Iterator[JaxprEqn]:
             varying.update(map(id, equation.outvars))
             yield equation
             for inner in jaxprs_in_params(equation.params):
-                yield from _depending_on(inner, inner.invars)
+                # A plain call passes its operands on in order. Elsewhere all are taken to vary.
+                passed = inner.invars
+                if equation.primitive.name == "jit":
+                    pairs = zip(inner.invars, equation.invars, strict=True)
+                    passed = [own for own, given in pairs if id(given) in varying]
+                yield from _depending_on(inner, passed)

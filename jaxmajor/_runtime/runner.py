@@ -1,6 +1,8 @@
 """The way into the runtime: one problem, ready to run in one precision."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -11,10 +13,12 @@ from jax.tree_util import Partial
 
 from jaxmajor._jax import compiling
 from jaxmajor._jax.mapping import map_rows
+from jaxmajor._jax.staging import refuses_derivatives
 from jaxmajor._jax.survey import Survey, survey
 from jaxmajor._manifolds import Manifold
 from jaxmajor._runtime import layout
 from jaxmajor._runtime.cases import PerCase, count_cases, first_case, split_cases, with_case
+from jaxmajor._runtime.differences import by_differences, evaluations_for
 from jaxmajor._runtime.dispatch import dispatch
 from jaxmajor._runtime.hessians import Hessians
 from jaxmajor._runtime.lanes import LoopConstants
@@ -27,10 +31,11 @@ from jaxmajor._runtime.sifting import Boxes, sifter
 from jaxmajor._runtime.tables import Paused, RunBatch, Starts, Trail
 from jaxmajor._runtime.turns import Turns
 from jaxmajor._runtime.worker import Worker
-from jaxmajor._tuning import tuned
+from jaxmajor._tuning import for_accelerator, inlined, tuned
 from jaxmajor._types import Floats, Ints
 from jaxmajor.solvers import Point
 from jaxmajor.solvers._continuation import Continuation
+from jaxmajor.solvers._derivatives import Derivatives
 from jaxmajor.solvers._lbfgs import LBFGS
 
 _STAND_STILL = Limits(floor=0.0, distance=0.0, max_steps=0)
@@ -71,20 +76,23 @@ class Runner:
         plain: bool,
         stepwise: bool,
         watched: Collection[str] = (),
+        verified: bool = False,
     ) -> None:
         """The programs for so many `runs` of `solver` begin to compile. Others wait until needed.
 
         With `stepwise`, a trail is given every step, and not only the last. `Limits.abrupt` has
-        an effect only if the objective uses one of the `watched` operations.
+        an effect only if the objective uses one of the `watched` operations. `verified` says that
+        the caller will check the values, so the Hessian need not be a second opinion on them.
         """
         self.manifold, self.precision = problem.manifold, precision
         self._solver, self._random_starts = solver, random_starts
         self._devices, self._plain, self._stepwise = devices, plain, stepwise
+        self._verified = verified
         self.scales: Floats = np.ones(count_cases(problem))
         self.units: Floats = np.ones(count_cases(problem))
         self._stacked = bool(split_cases(problem)[1])
         self._loops: dict[int, _Planned] = {}
-        with compiling.own_settings(precision):
+        with self._staging():
             self._problem = prepare(problem, plain=plain)
             self._calibrated = self._with_scales()
             self._survey = _survey_objective(None, first_case(self._problem))
@@ -113,6 +121,15 @@ class Runner:
     def is_one_cpu_program(self) -> bool:
         plan = self._planned(self._solver).loop.layout
         return not (plan.accelerated or plan.by_turns)
+
+    @property
+    def can_difference(self) -> bool:
+        """Whether `by_differences` is at hand, quick and accurate, and may replace `hessians`."""
+        plan = self._planned(self._solver).loop.layout
+        quick = plan.by_turns and evaluations_for(math.prod(self.manifold.shape)) <= 2 * plan.width
+        accurate = self.precision == "float64" and not self.narrowed
+        allowed = self._verified and not self._plain
+        return quick and accurate and allowed and not refuses_derivatives(self._problem.objective)
 
     @property
     def seconds_per_step(self) -> float:
@@ -188,6 +205,15 @@ class Runner:
             values = loop.call.values(problem, tuple(s[case] for s in stacks), x)
         return np.asarray(values * self.units[case], float)
 
+    def by_differences(self, x: Floats, case: Ints) -> tuple[Derivatives, Floats]:
+        """See `differences`. Points are flat, and results in the device's units, as `hessians`."""
+        planned = self._planned(self._solver)
+        turns = planned.loop.call
+        assert isinstance(turns, Turns)
+        points_at = functools.partial(turns.points, *self._constants(planned.solver, _STAND_STILL))
+        with compiling.own_settings(self.precision):
+            return by_differences(points_at, x, case)
+
     def _within_memory(
         self, planned: _Planned, starts: Starts, limits: Limits, boxes: Boxes | None
     ) -> Iterator[Paused]:
@@ -244,15 +270,21 @@ class Runner:
                 planned.loop = self._new_loop(planned.solver, plan)
         return planned
 
+    @contextlib.contextmanager
+    def _staging(self) -> Iterator[None]:
+        """What users wrote may call our projections, which must suit the device that will run."""
+        accelerated = layout.is_accelerator(self._devices[0])
+        with compiling.own_settings(self.precision), tuned(accelerated=accelerated):
+            yield
+
     def _surveyed(self, solver: Any) -> tuple[Any, layout.Demand]:
         unknowns, itemsize = math.prod(self.manifold.shape), np.dtype(self.precision).itemsize
-        accelerated = layout.is_accelerator(self._devices[0])
-        # An Optax or a user's solver is traced here, and its projection must suit the device.
-        with compiling.own_settings(self.precision), tuned(accelerated=accelerated):
+        with self._staging():
             problem, separable = first_case(self._problem), isinstance(solver, _SEPARABLE)
             prepared = prepare_solver(solver, problem, self.manifold, plain=self._plain)
             seen = without_objective(problem) if separable else problem
-            step = _survey_step(accelerated, first_case(prepared), seen)
+            setting = for_accelerator(), separable and not self._plain
+            step = _survey_step(setting, first_case(prepared), seen)
         footprint = max(self._survey.footprint, step.footprint)
         return prepared, layout.Demand(unknowns, footprint, step.factorises, separable, itemsize)
 
@@ -305,12 +337,13 @@ def _survey_objective(_: None, problem: Minimization) -> Survey:
 
 
 @compiling.per_signature
-def _survey_step(accelerated: bool, solver: Any, problem: Minimization) -> Survey:
+def _survey_step(setting: tuple[bool, bool], solver: Any, problem: Minimization) -> Survey:
+    accelerated, all_ours = setting
     x = jax.ShapeDtypeStruct(problem.manifold.shape, problem.scale.dtype)
 
     def first_step(point: Point, shared: tuple[Any, Minimization]) -> Any:
         solver, problem = shared
         return solver.step(problem, point, solver.init(problem, point.x))
 
-    with tuned(accelerated=accelerated):
+    with tuned(accelerated=accelerated), inlined(all_ours):
         return survey(first_step, Point(x, problem.scale, x, x), (solver, problem))  # type: ignore[arg-type]

@@ -24,7 +24,7 @@ from jaxmajor._runtime.lanes import CallLimits, CallLog, LoopConstants, Queue
 from jaxmajor._runtime.layout import Layout
 from jaxmajor._runtime.minimization import Evaluation, Minimization, without_objective
 from jaxmajor._runtime.passes import FRESH, IDLE, Limits, Run, begin, respond
-from jaxmajor._tuning import apart
+from jaxmajor._tuning import apart, inlined
 from jaxmajor._types import PyTree
 
 
@@ -42,10 +42,10 @@ class Turns:
     def __init__(self, layout: Layout, constants: LoopConstants, case: PyTree, x: Any) -> None:
         self._layout, self._case = layout, case
         self._run = _run_shapes(None, shared := _for_the_solver(constants), x)
-        # The objective compiles during the long tracing of the solver.
-        self._evaluate = _evaluating(layout, constants.problem, case, self._run)
+        # The solver comes first, since it takes far longer to compile.
         self._respond = _responding(layout, shared, self._run)
-        self._rows = _unpacked(np.arange(_height(self._run))[:, None], self._run, cast=False)
+        self._evaluate = _evaluating(layout, constants.problem, case, self._run)
+        self._rows = _rows_of(self._run)
         """A `Run` of the rows of the table."""
         self._logged = lanes.entries_of(self._rows, np)[0]
 
@@ -82,7 +82,8 @@ class Turns:
             if (filled := np.flatnonzero(~flying)[: length - taken]).size:
                 log(filled[unlogged[filled]])
                 rows = taken + np.arange(len(filled))
-                table = self._loaded(table, queue, rows, filled)
+                table = Table(tuple(map(np.array, table.case)), np.array(table.runs))
+                self._load(table, queue, rows, filled)
                 positions[filled], unlogged[filled], taken = width + rows, True, taken + len(filled)
             case, runs = table
             for _ in range(passes):
@@ -95,9 +96,38 @@ class Turns:
 
     def values(self, problem: Minimization, case: tuple[Any, ...], x: Any) -> Any:
         """At no more points than there are lanes, without the solver's program."""
-        rows, nothing = np.arange(len(x)), np.zeros(len(x))
-        table = self._loaded(self.idle_lanes(), Queue(case, x, nothing, nothing), rows, rows)
-        return np.asarray(self._evaluate.result()(jax.tree.leaves(problem), *table))[0, rows]
+        evaluations = self._evaluate.result()(jax.tree.leaves(problem), *self._fresh(case, x))
+        return np.asarray(evaluations)[0, : len(x)]
+
+    def points(
+        self, constants: LoopConstants, stacks: tuple[Any, ...], x: Any, case: Any, gradient: Any
+    ) -> list[Any]:
+        """See `differences.PointsAt`. Each is the first pass of a run."""
+        problem, shared = map(jax.tree.leaves, (constants.problem, _for_the_solver(constants)))
+        width, shape, evaluated = (
+            self._layout.width,
+            self._run.proposal.shape,
+            _evaluated(self._run),
+        )
+
+        def part(rows: slice) -> list[Any]:
+            count = len(x[rows])
+            table = self._fresh(tuple(s[case[rows]] for s in stacks), x[rows].reshape(-1, *shape))
+            if gradient is None:
+                evaluations = self._evaluate.result()(problem, *table)
+            else:
+                evaluations = np.zeros((_height(evaluated), width), x.dtype)
+                evaluations[_rows_of(evaluated)[0].gradient.ravel(), :count] = gradient[rows].T
+            runs = np.asarray(self._respond.result()(shared, table.runs, evaluations))
+            return [runs[field.ravel(), :count].T for field in self._rows.point]
+
+        parts = [part(slice(first, first + width)) for first in range(0, len(x), width)]
+        return list(map(np.concatenate, zip(*parts, strict=True)))
+
+    def _fresh(self, case: tuple[Any, ...], x: Any) -> Table:
+        table, rows, nothing = self.idle_lanes(), np.arange(len(x)), np.zeros(len(x))
+        self._load(table, Queue(case, x, nothing, nothing), rows, rows)
+        return table
 
     def _on_device(self, tree: PyTree) -> list[Array]:
         return [as_jax_array(leaf, self._layout.devices[0]) for leaf in jax.tree.leaves(tree)]
@@ -105,14 +135,13 @@ class Turns:
     def _flying(self, runs: Any) -> Any:
         return np.asarray(runs)[self._rows.status[0]] < 0
 
-    def _loaded(self, table: Table, queue: Queue, rows: Any, filled: Any) -> Table:
-        case, runs, place = tuple(map(np.array, table.case)), np.array(table.runs), self._rows
+    def _load(self, table: Table, queue: Queue, rows: Any, filled: Any) -> None:
+        (case, runs), place = table, self._rows
         for in_lanes, queued in zip(case, queue.case, strict=True):
             in_lanes[..., filled] = np.moveaxis(queued[rows], 0, -1)
         runs[place.status, filled], runs[place.steps, filled] = FRESH, queue.steps[rows]
         runs[place.threshold, filled] = queue.threshold[rows]
         runs[place.proposal, filled] = np.moveaxis(queue.x[rows], 0, -1)
-        return Table(case, runs)
 
 
 class _ForTheSolver(NamedTuple):
@@ -143,14 +172,14 @@ def _run_shapes(_: None, shared: _ForTheSolver, x: Any) -> Run:
 def _responding(layout: Layout, shared: _ForTheSolver, run: Run) -> compiling.Program:
     def one_lane(shared: _ForTheSolver, run: Run, there: Evaluation, scale: Array) -> Run:
         problem = dataclasses.replace(shared.problem, scale=scale)
-        return respond(shared.solver, problem, Limits(*shared.limits), run, there)
+        with inlined(not layout.plain):
+            return respond(shared.solver, problem, Limits(*shared.limits), run, there)
 
     def all_lanes(shared: _ForTheSolver, runs: Array, evaluations: Array) -> Array:
         own = _unpacked(runs, run), *_unpacked(evaluations, evaluated)
         return _packed(lanes.across(one_lane, layout.plain, shared, *own), x.dtype)
 
-    x, number = run.proposal, run.stationarity
-    evaluated = Evaluation(number, x, ShapeDtypeStruct((), bool)), number  # type: ignore[arg-type]
+    x, evaluated = run.proposal, _evaluated(run)
     args = shared, _table_of(layout, run, x.dtype), _table_of(layout, evaluated, x.dtype)
     return _compiled(layout, all_lanes, *args)
 
@@ -167,6 +196,12 @@ def _evaluating(layout: Layout, problem: Minimization, case: PyTree, run: Run) -
 
     args = problem, _widened(layout, case), _table_of(layout, run, run.proposal.dtype)
     return _compiled(layout, all_lanes, *args)
+
+
+def _evaluated(run: Run) -> PyTree:
+    """The shapes of what the objective's program tells the solver's: an evaluation and a scale."""
+    number = run.stationarity
+    return Evaluation(number, run.proposal, ShapeDtypeStruct((), bool)), number  # type: ignore[arg-type]
 
 
 def _compiled(layout: Layout, function: Any, shared: PyTree, *own: PyTree) -> compiling.Program:
@@ -195,6 +230,11 @@ def _unpacked(table: Any, shapes: PyTree, *, cast: bool = True) -> PyTree:
         rows = table[first : (first := first + math.prod(leaf.shape))]
         parts[i] = rows.reshape(*leaf.shape, -1).astype(leaf.dtype if cast else table.dtype)
     return jax.tree.unflatten(structure, [parts[i] for i in range(len(leaves))])
+
+
+def _rows_of(shapes: PyTree) -> PyTree:
+    """Where each entry lies in their table."""
+    return _unpacked(np.arange(_height(shapes))[:, None], shapes, cast=False)
 
 
 def _height(shapes: PyTree) -> int:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxmajor._manifolds.points import nearest_points
 from jaxmajor._runtime import Hessians, Runner
 from jaxmajor._search.examining import examine, is_gentle, plain_curvature
+from jaxmajor._search.roughness import USUALLY_SMOOTH
 from jaxmajor._types import Bools, Columns, Floats, Ints
 from jaxmajor.solvers._derivatives import Derivatives, first, hessian
 from jaxmajor.solvers._newton import ALWAYS_DENSE
@@ -76,6 +77,11 @@ class _Extremes(NamedTuple):
     exact: Any
 
 
+def tries_differences(runner: Runner) -> bool:
+    """If so, the Hessian's own program may never be needed."""
+    return runner.can_difference and runner.operations <= USUALLY_SMOOTH
+
+
 def find(runner: Runner, x: Floats, case: Ints, near: Floats) -> Findings:
     """A point that is clearly not within its `near` is not examined."""
     findings, hessians = no_findings(len(x)), runner.hessians
@@ -85,8 +91,8 @@ def find(runner: Runner, x: Floats, case: Ints, near: Floats) -> Findings:
     unit = runner.units[case]
     scale = runner.scales[case] / unit
     with np.errstate(all="ignore"):
-        ends = _extremes(hessians, x, case)
-        plain = ends.certain & (ends.least > plain_curvature(ends.largest, ends.v, scale, eps))
+        ends, smooth = _cheapest_extremes(runner, x, case, scale)
+        plain = _is_plain(ends, scale, eps)
         findings[:] = Findings(
             distance=np.where(plain, ends.v / ends.least, ends.least_distance),
             curvature=np.where(plain, ends.least, 0),
@@ -95,7 +101,7 @@ def find(runner: Runner, x: Floats, case: Ints, near: Floats) -> Findings:
             plain=plain,
         )
         abrupt = np.zeros(len(x), bool)
-        if runner.operations and not runner.narrowed:
+        if runner.operations and not runner.narrowed and not smooth.all():
             abrupt = _gradient_jumps(hessians, x, case, ends, scale)
             findings[abrupt] = no_findings(int(abrupt.sum()))
         for i in np.flatnonzero(~plain & ~abrupt & ~(findings.distance > near)):
@@ -173,6 +179,31 @@ def _estimated(
     return _of_one_point(distance, 0, 64 * eps * (ends.size + np.fmin(ends.largest, scale)), kind)
 
 
+def _is_plain(ends: _Extremes, scale: Floats, eps: float) -> Bools:
+    enough = plain_curvature(ends.largest, ends.v, scale, eps)
+    return np.asarray(ends.certain & (ends.least > enough))
+
+
+def _cheapest_extremes(
+    runner: Runner, x: Any, case: Ints, scale: Floats
+) -> tuple[_Extremes, Bools]:
+    """From differences wherever those show a plain minimum in spite of their margin.
+
+    It also says which points those are. No kink can lie on them.
+    """
+    if not tries_differences(runner):
+        return _extremes(runner.hessians, x, case), np.zeros(len(x), bool)
+    here, margin = runner.by_differences(x, case)
+    least, largest, finite = _ends_of_spectrum(hessian(here))
+    size, v, _ = _first_order(here)
+    ends = _Extremes(least - margin, largest, finite, v / largest, size, v, np.ones(len(x), bool))
+    if not (settled := _is_plain(ends, scale, float(np.finfo(x.dtype).eps))).all():
+        exact = _extremes(runner.hessians, x[~settled], case[~settled])
+        for column, better in zip(ends, exact, strict=True):
+            column[~settled] = better
+    return ends, settled
+
+
 def _extremes(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
     n = x.shape[1]
     dense = functools.partial(_dense, in_bulk=len(x) > _BULK)
@@ -199,10 +230,7 @@ def _blas() -> Any:
 def _dense(hessians: Hessians, x: Any, case: Ints, in_bulk: bool) -> _Extremes:
     here = hessians.differentiate(x, case, np.eye(x.shape[1], dtype=x.dtype), in_bulk=in_bulk)
     H = hessian(here)
-    finite = np.isfinite(H).all(axis=(1, 2))
-    values = np.full(x.shape, np.nan)
-    values[finite] = np.linalg.eigvalsh(H[finite])
-    least, largest, distance = values[:, 0], np.abs(values).max(axis=1), np.zeros(len(x))
+    (least, largest, finite), distance = _ends_of_spectrum(H), np.zeros(len(x))
     # Newton's step along the axes that are surely curved can spare a point its examination.
     surely = np.finfo(x.dtype).eps ** 0.25 * largest
     for i in np.flatnonzero(least <= surely):
@@ -210,6 +238,13 @@ def _dense(hessians: Hessians, x: Any, case: Ints, in_bulk: bool) -> _Extremes:
         distance[i] = np.linalg.norm((here.tangent[i] @ axes / values)[abs(values) > surely[i]])
     size, v, exact = _first_order(here)
     return _Extremes(least, largest, finite, np.fmax(distance, v / largest), size, v, exact)
+
+
+def _ends_of_spectrum(H: Floats) -> tuple[Floats, Floats, Any]:
+    """Of each matrix, the least eigenvalue, the largest in size, and whether it is finite."""
+    finite, values = np.isfinite(H).all(axis=(1, 2)), np.full(H.shape[:2], np.nan)
+    values[finite] = np.linalg.eigvalsh(H[finite])
+    return values[:, 0], np.abs(values).max(axis=1), finite
 
 
 def _iterated(hessians: Hessians, x: Any, case: Ints) -> _Extremes:

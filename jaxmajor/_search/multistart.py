@@ -9,6 +9,7 @@ from jaxmajor._manifolds.points import probes, projected_starts, typical_lengths
 from jaxmajor._messages import option
 from jaxmajor._runtime import BoxedRuns, Runner, Starts, Status, Trail
 from jaxmajor._search.choosing import choose_solver
+from jaxmajor._search.curvature import tries_differences
 from jaxmajor._search.finishing import Finisher, Stage, stages_for
 from jaxmajor._search.grouping import fingerprinter
 from jaxmajor._search.head_start import head_start
@@ -41,6 +42,7 @@ class MultiStart:
         trail: Every step of every run, if the history is wanted.
         lengths: The manifold's `typical_lengths`.
         enough_starts: False if `starts="auto"` would go on.
+        at_probes: Once `run` has begun, the objective at the points that gave the scale.
     """
 
     def __init__(self, task: Task, options: Options) -> None:
@@ -63,6 +65,7 @@ class MultiStart:
                 plain=options.plain,
                 stepwise=options.history,
                 watched=ROUGH if task.direct else (),
+                verified=task.direct is not None,
             )
             smooths = options.solver is None and precision == options.precision
             smoothing = Smoothing(task, options, runner, lengths) if smooths else None
@@ -83,7 +86,8 @@ class MultiStart:
         self._head_start = head_start(
             task, options, solver, self.runner, self._rounds[0] * task.cases
         )
-        self.runner.hessians.anticipate()
+        if not tries_differences(self.runner):
+            self.runner.hessians.anticipate()
         self._fingerprint = fingerprinter(task.manifold, task.symmetry, lengths)
         self.log = RunLog(task, self._fingerprint, options.max_optima)
         self._paused: list[JudgedRuns] = []
@@ -94,8 +98,8 @@ class MultiStart:
         points, cases = probes(self.task.manifold), self.log.cases
         if self._beginner is not self._finisher:
             self._beginner.runner.calibrate(points, otherwise=self._given)
-        at_probes = self.runner.calibrate(points, otherwise=self._given)
-        if self._head_start and not self._head_start.is_faithful(at_probes):
+        self.at_probes = self.runner.calibrate(points, otherwise=self._given)
+        if self._head_start and not self._head_start.is_faithful(self.at_probes):
             self._head_start = None
         self.log.scales = self.runner.scales
         self._forecast()

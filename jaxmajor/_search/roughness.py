@@ -20,6 +20,8 @@ JUMPS = {
 _KINK_NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
 _KINK_NAMES |= {"pow": "a power", "clamp": "clip"}
 ROUGH = KINKS | JUMPS.keys()
+USUALLY_SMOOTH = frozenset({"log", "sqrt", "pow"})
+"""Those of them that are rough only at zero, which most objectives keep away from."""
 
 
 def culprits(operations: frozenset[str]) -> str:

@@ -50,7 +50,7 @@ def _verified_search(
         for plain in sorted({checked.plain, True}):
             multistart = MultiStart(task, dataclasses.replace(checked, plain=plain))
             outcomes = summarize(multistart, multistart.run())
-            if not (fault := disagreement(task, outcomes, checked.precision)):
+            if not (fault := disagreement(task, outcomes, multistart.at_probes, checked.precision)):
                 break
             if not plain:
                 warn(f"{fault}, so the search was run again with plain=True")

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmajor._jax.eager import arithmetic_in_numpy
 from jaxmajor._jax.versions import enable_x64
-from jaxmajor._manifolds.points import probes
+from jaxmajor._runtime import RunBatch
 from jaxmajor._search.outcome import SearchOutcome
 from jaxmajor._search.task import Task
 from jaxmajor._types import Floats
@@ -15,7 +15,9 @@ from jaxmajor._types import Floats
 _MOST_CASES = 5
 
 
-def disagreement(task: Task, outcomes: list[SearchOutcome], precision: str) -> str | None:
+def disagreement(
+    task: Task, outcomes: list[SearchOutcome], at_probes: RunBatch, precision: str
+) -> str | None:
     """In words, the first value that differs: a winner's, or that of one random point.
 
     The random point catches a wrong function that happens to be right at its own optimum.
@@ -44,9 +46,8 @@ def disagreement(task: Task, outcomes: list[SearchOutcome], precision: str) -> s
             fault := compare(outcome.x[0], case, value, slack, "the result")
         ):
             return fault
-    x = probes(task.manifold)[:1]
-    value, slack = outcomes[0].values_at(x)[0], eps**0.6 * outcomes[0].scale
-    return compare(x[0], 0, value, slack, "a random point") if np.isfinite(value) else None
+    x, value, slack = at_probes.x[0], task.sign * at_probes.value[0], eps**0.6 * outcomes[0].scale
+    return compare(x, 0, value, slack, "a random point") if np.isfinite(value) else None
 
 
 def _quickly(direct: Callable[[Floats, int], float]) -> Callable[[Floats, int], float]:
