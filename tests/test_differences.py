@@ -109,6 +109,12 @@ def test_a_root_is_trusted_only_away_from_zero(exact_hessians):
     assert cone(0.0).optima[0].kind == "kink"
 
 
+def test_a_minimum_at_zero_gets_a_step_that_survives_rounding(exact_hessians):
+    fit = jm.minimize(lambda x: jnp.exp(x + 1) - np.e * x, jm.Euclidean(), starts=3)
+    assert abs(fit.x) < 1e-6
+    assert (fit.optima[0].kind, exact_hessians) == ("strict", [])
+
+
 def test_a_flat_optimum_gets_the_exact_hessian(exact_hessians):
     fit = jm.minimize(lambda x: x[0] ** 2, jm.Sphere(3), starts=3)
     assert fit.optima[0].kind == "flat" and exact_hessians

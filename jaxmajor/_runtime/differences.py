@@ -9,7 +9,8 @@ from jaxmajor._types import Floats, Ints
 from jaxmajor.solvers._derivatives import Derivatives
 
 _STEP = 2.0**-23
-"""As a share of the largest entry. Rounding and truncation each leave about seven digits."""
+"""Rounding and truncation each leave about seven digits. It grows with x, but never shrinks:
+the margin shows when a step is too long, whereas rounded quotients can agree by chance."""
 
 PointsAt: TypeAlias = Callable[[Floats, Ints, Floats | None], Sequence[Any]]
 """`points_at(x, case, gradient)` gives the fields of `Point`, flat, for each row of x.
@@ -30,7 +31,7 @@ def by_differences(points_at: PointsAt, x: Floats, case: Ints) -> tuple[Derivati
     kink. The margin also grows if the gradient is not the slope of the values.
     """
     count, n = x.shape
-    identity, h = np.eye(n), _STEP * np.abs(x).max(axis=1)[:, None, None]
+    identity, h = np.eye(n), _STEP * np.abs(x).max(axis=1, initial=1)[:, None, None]
     around = x[:, None] + h * np.vstack([np.zeros(n), identity, -2 * identity])
     found = points_at(around.reshape(-1, n), case.repeat(evaluations_for(n)), None)
     _, values, gradients, tangents = (field.reshape(*around.shape[:2], -1) for field in found)
