@@ -118,6 +118,42 @@ def test_the_derivative_is_right_or_nan_but_never_a_wrong_zero(x64):
         assert slope == pytest.approx(float(x @ E @ x), rel=1e-5)
 
 
+def slopes_from_many_starts(objective, starts, rtol, shown=lambda x: x):
+    """The derivative by t of `shown(x)` at t = 0, where x minimises `objective(x, t)`."""
+
+    def solution(t, start):
+        manifold = jm.Euclidean(*start.shape)
+        return shown(jm.solve(objective, manifold, start, args=(t,), solver="lbfgs", rtol=rtol).x)
+
+    slope = jax.jit(jax.jacfwd(solution))
+    return np.array([slope(0.0, start) for start in starts])
+
+
+def test_a_curvature_that_float32_loses_is_not_taken_for_a_valley():
+    units = np.array([1, 1.5, 1e7])
+    R = np.array([[1, 0.3, 0.2], [0.3, 1, 0.1], [0.2, 0.1, 1]])
+
+    def regression(x, t):
+        return (x * units) @ (R + t) @ (x * units) / 2 - (x * units).sum()
+
+    starts = np.random.default_rng(0).normal(size=(20, 3)) / units
+    with enable_x64(False):
+        assert np.isnan(slopes_from_many_starts(regression, starts, 1e-6)).all()
+
+
+def test_an_exact_fit_with_a_symmetry_has_its_derivative():
+    L, D, *starts = np.random.default_rng(0).normal(size=(12, 4, 2))
+
+    def misfit(X, t):
+        return jnp.sum((X @ X.T - (L + t * D) @ (L + t * D).T) ** 2)
+
+    slopes = slopes_from_many_starts(misfit, starts, 1e-12, lambda X: X @ X.T)
+    errors = np.abs(slopes - (L @ D.T + D @ L.T)).max(axis=(1, 2))
+    # Now and then rounding passes for a curvature, and the derivative is NaN.
+    assert np.isnan(errors).sum() <= 2
+    assert np.nanmax(errors) < 1e-6
+
+
 def test_a_minimum_without_curvature_has_no_derivative():
     def x(a):
         objective = lambda x: (x[1] - a) ** 4 + (x[2] - a) ** 2  # noqa: E731

@@ -105,21 +105,28 @@ def _is_a_valley(
     """Whether the point is still stationary after a step along the flat directions.
 
     If it is not, the optimum is isolated, with a curvature that is zero or lost in rounding.
+    A slope counts as real if points that differ only by rounding errors agree on it.
     """
-    eps, shape = jnp.finfo(flat.dtype).eps, problem.manifold.shape
-    noise = 10 * (found.model.slope_errors + 30 * eps * found.model.gradient_norm)
+    eps, shape, U = jnp.finfo(flat.dtype).eps, problem.manifold.shape, found.model.directions
 
-    def back_to_the_floor(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        there = problem.manifold.project(carry[0].reshape(shape))
-        g = _tangent_gradient(problem, there)
-        level = (found.curved | (jnp.abs(g @ found.model.directions) <= noise)).all()
-        return there.ravel() - by_model(g), carry[1] | level
+    def nearer_the_floor(_: Array, x: Array) -> Array:
+        x = problem.manifold.project(x.reshape(shape))
+        return x.ravel() - by_model(_tangent_gradient(problem, x))
 
     start = found.x + eps ** (1 / 8) * flat / (norm(flat) + eps)
-    # Beside a large enough curvature, any slope at all would pass for rounding error.
-    size, blur = found.model.gradient_norm, eps**2 * jnp.abs(found.model.curvatures).sum()
-    discernible = (size == 0) | (3e4 * blur <= size)
-    return discernible & repeat(10, back_to_the_floor, (start, jnp.asarray(False)))[1]
+    there = problem.manifold.project(repeat(10, nearer_the_floor, start).reshape(shape)).ravel()
+    # Each entry is jittered by a share of itself, since a small one may have small errors.
+    noise = np.random.default_rng(0).normal(size=(8, there.size)).astype(there.dtype)
+    nearby = jax.vmap(problem.evaluate)((there * (1 + 2 * eps * noise)).reshape(-1, *shape))
+
+    # No float lies quite on the floor, and a stiff wall's slope there can hide that of the floor.
+    def less_of_the_walls(_: Array, g: Array) -> Array:
+        return g - differentiate(problem, there, jax.vmap(by_model)(g)).products
+
+    slopes = repeat(6, less_of_the_walls, nearby.tangent.reshape(noise.shape)) @ U
+    rounding = 30 * eps * jnp.abs(nearby.gradient).min(axis=0).ravel() @ jnp.abs(U)
+    errors = 4 * jnp.ptp(slopes, axis=0) + rounding
+    return (found.curved | ((jnp.abs(slopes[0]) <= errors) & jnp.isfinite(errors))).all()
 
 
 def _tilts(problem: Minimization, x: Array, directions: Array) -> Array:

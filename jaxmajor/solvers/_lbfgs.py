@@ -51,10 +51,7 @@ class LBFGS:
         coordinates = coordinates_for(problem.manifold)
         zero, alpha = jnp.zeros(coordinates.shape, x.dtype), problem.scale
         radius = jnp.asarray(longest_move(problem.manifold, x), x.dtype)
-        # In float32 and raw units, a matrix can end a run at a point that `_is_a_valley` mistakes
-        # for flat. `solve` then gives a derivative of 0 in place of NaN.
-        precise = x.dtype == np.float64 or isinstance(coordinates, Pairwise)
-        if precise and zero.size <= _MOST_FOR_A_MATRIX:
+        if zero.size <= _MOST_FOR_A_MATRIX:
             return _State(Matrix.uniform(zero, alpha), alpha, None, radius, zero)
         excess = zero if isinstance(coordinates, Pairwise) else None
         return _State(Pairs.empty(zero), alpha, excess, radius, zero)
