@@ -13,7 +13,7 @@ from jaxmajor._jax.versions import enable_x64
 from jaxmajor._manifolds.coordinates import coordinates_for
 from jaxmajor._manifolds.points import probes
 from jaxmajor._manifolds.structured import InvertibleOblique
-from jaxmajor.solvers._lbfgs import _curvatures_seen
+from jaxmajor.solvers._inverse_hessian import _curvatures_seen
 
 SQUARE = [jm.Orthogonal(2), jm.SpecialOrthogonal(3), jm.Stiefel(6, 6), jm.Orthogonal(7)]
 OTHERS = [jm.Orthogonal(1), jm.Stiefel(4, 2), jm.Grassmann(3, 3), jm.Oblique(3, 3), jm.Euclidean()]

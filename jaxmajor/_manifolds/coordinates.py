@@ -4,7 +4,6 @@ On most manifolds both are tangents. A square matrix x can move towards x (I + W
 entries of W are then better unknowns: they are fewer, and their curvatures are easier to foresee.
 """
 
-import abc
 import functools
 import math
 
@@ -22,6 +21,9 @@ from jaxmajor._types import ArrayLike, Ints
 class Coordinates:
     """Tangents as they are, shaped like x."""
 
+    graded = False
+    """Whether `stiffness` tells the coordinates apart."""
+
     def __init__(self, manifold: Manifold) -> None:
         self._manifold = manifold
 
@@ -37,6 +39,10 @@ class Coordinates:
         """Those of a point nearby, without the part that leaves the manifold at x."""
         return self._manifold.tangent(x, slopes)
 
+    def stiffness(self, x: Array, G: Array) -> ArrayLike:
+        """A number for each coordinate, with which its curvature is likely to grow."""
+        return np.zeros(self.shape, x.dtype)
+
     def moved(self, x: Array, direction: Array, most: Array) -> tuple[Array, Array]:
         """Where `direction` leads once cut to `most`, at most `longest_move`, and the move made."""
         move = self._manifold.tangent(x, direction)
@@ -44,12 +50,13 @@ class Coordinates:
         return there, there - x
 
 
-class Pairwise(Coordinates, abc.ABC):
+class _Pairwise(Coordinates):
     """A row for each of `signs`, and a column for each pair i < j of the columns of x.
 
     A coordinate c adds c / sqrt 2 to W[i, j], and its sign times that to W[j, i].
     """
 
+    graded = True
     signs: tuple[int, ...]
 
     @property
@@ -58,10 +65,6 @@ class Pairwise(Coordinates, abc.ABC):
 
     def carried_to(self, x: Array, slopes: Array) -> Array:
         return slopes
-
-    @abc.abstractmethod
-    def stiffness(self, x: Array, G: Array) -> ArrayLike:
-        """A number for each coordinate, with which its curvature is likely to grow."""
 
     def _pairs(self) -> list[Ints]:
         """The i and the j of each coordinate."""
@@ -84,7 +87,7 @@ class Pairwise(Coordinates, abc.ABC):
         return apart(functools.reduce(jnp.add, parts))
 
 
-class _Turns(Pairwise):
+class _Turns(_Pairwise):
     """At an orthogonal x, W is skew: each pair of columns can only turn in its plane."""
 
     signs = (-1,)
@@ -102,7 +105,7 @@ class _Turns(Pairwise):
         return linalg.turned(x, self._as_matrix(move)), move
 
 
-class _TurnsAndShears(Pairwise):
+class _TurnsAndShears(_Pairwise):
     """At an invertible x with unit columns, each pair can also change its angle.
 
     The columns of x (I + W) are then rescaled. With ||W||_F at most 1, they stay independent.

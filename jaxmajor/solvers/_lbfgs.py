@@ -7,25 +7,21 @@ import numpy as np
 from jax import Array
 
 from jaxmajor._linalg import inner, norm
-from jaxmajor._manifolds.coordinates import Pairwise, coordinates_for
+from jaxmajor._manifolds.coordinates import coordinates_for
 from jaxmajor._manifolds.manifolds import longest_move
 from jaxmajor._tuning import apart
-from jaxmajor._types import ArrayLike, pytree
+from jaxmajor._types import pytree
 from jaxmajor.solvers._descent import improves
 from jaxmajor.solvers._inverse_hessian import Matrix, Pairs
 from jaxmajor.solvers._protocol import Point, Problem
 
 _MOST_FOR_A_MATRIX = 16
 """With more coordinates, a matrix costs a well-scaled problem more time than it saves in steps."""
-_SPREAD = 4
-"""The curvature that is assumed for a coordinate stays within this factor of alpha."""
 
 
 class _State(NamedTuple):
     memory: Matrix | Pairs
     alpha: Array
-    excess: Array | None
-    """Beside `Pairs`, by how much each coordinate seems to curve more than alpha."""
     radius: Array
     move: Array
     """From the point to the proposal. Like the memory, it is in `Coordinates`."""
@@ -52,9 +48,8 @@ class LBFGS:
         zero, alpha = jnp.zeros(coordinates.shape, x.dtype), problem.scale
         radius = jnp.asarray(longest_move(problem.manifold, x), x.dtype)
         if zero.size <= _MOST_FOR_A_MATRIX:
-            return _State(Matrix.uniform(zero, alpha), alpha, None, radius, zero)
-        excess = zero if isinstance(coordinates, Pairwise) else None
-        return _State(Pairs.empty(zero), alpha, excess, radius, zero)
+            return _State(Matrix.uniform(zero, alpha), alpha, radius, zero)
+        return _State(Pairs.empty(zero, graded=coordinates.graded), alpha, radius, zero)
 
     def condensed(self, problem: Problem, point: Point) -> Point:
         """All that it needs of the point where a run stands. The driver keeps that in this form."""
@@ -62,40 +57,37 @@ class LBFGS:
         return point._replace(gradient=norm(point.gradient), tangent=slopes)
 
     def step(self, problem: Problem, point: Point, state: _State) -> tuple[Array, _State]:
-        newton = _divide_by_curvature(point.tangent, state)
+        newton = state.memory.times(point.tangent, state.alpha)
         proposal, move = coordinates_for(problem.manifold).moved(point.x, -newton, state.radius)
         return proposal, state._replace(move=move)
 
     def review(
         self, problem: Problem, point: Point, trial: Point, state: _State
     ) -> tuple[Array, _State]:
-        coordinates = coordinates_for(problem.manifold)
+        coordinates, memory = coordinates_for(problem.manifold), state.memory
         s, y = state.move, coordinates.slopes(trial.x, trial.gradient) - point.tangent
-        if isinstance(state.memory, Matrix):
+        if isinstance(memory, Matrix):
             # Otherwise it could meet H y = s by entries across the manifold, which no move tests.
             y = coordinates.carried_to(point.x, y)
         slope = inner(point.tangent, s)
-        fall, convex = jnp.abs(slope), inner(s, y) > 0
+        fall = jnp.abs(slope)
         # In float32 the rise that this excuses would be too large.
-        by_slopes = s.dtype == np.float64 and convex & (inner(s, y) < 1.9 * fall)
+        by_slopes = s.dtype == np.float64 and (inner(s, y) > 0) & (inner(s, y) < 1.9 * fall)
         accept = improves(problem, point, trial, 1e-4 * fall, state.alpha, by_slopes)
         # This test also stops an H100 working out `accept` anew for each use, at five launches.
         accept = apart(accept & jnp.isfinite(inner(s, y)))
 
-        # A refused trial teaches curvature as well as an accepted one.
-        if isinstance(coordinates, Pairwise) and isinstance(state.memory, Pairs):
-            seen, excess = _curvatures_seen(s, y, coordinates.stiffness(trial.x, trial.gradient))
-        else:
-            seen, excess = inner(y, y) / inner(s, y), None
         least = jnp.finfo(s.dtype).eps * fall
         bolder = jnp.where(accept, jnp.maximum(state.alpha / 4, least), state.alpha)
-        alpha, longest = jnp.where(convex, seen, bolder), longest_move(problem.manifold, trial.x)
-        if isinstance(state.memory, Pairs):
-            memory: Matrix | Pairs = state.memory.updated(s, y, convex)
+        longest = longest_move(problem.manifold, trial.x)
+        # A refused trial teaches curvature as well as an accepted one.
+        if isinstance(memory, Pairs):
+            stiffness = coordinates.stiffness(trial.x, trial.gradient)
+            memory, alpha = memory.updated(s, y, bolder, stiffness)
         else:
             stale = _staleness(norm(s) / longest, slope, guessed=state.alpha == problem.scale)
-            memory = state.memory.updated(s, y, stale, alpha, jnp.where(accept, 1 / fall, 0))
-        return accept, _State(memory, alpha, excess, jnp.where(accept, longest, norm(s) / 2), s)
+            memory, alpha = memory.updated(s, y, bolder, stale, jnp.where(accept, 1 / fall, 0))
+        return accept, _State(memory, alpha, jnp.where(accept, longest, norm(s) / 2), s)
 
 
 def _staleness(length: Array, slope: Array, *, guessed: Array) -> Array:
@@ -105,28 +97,3 @@ def _staleness(length: Array, slope: Array, *, guessed: Array) -> Array:
     `guessed`, and the last short moves cost nothing. Only a spoilt matrix can send a move uphill.
     """
     return jnp.where(slope < 0, jnp.where(guessed, 1, jnp.fmin(length, 1)) / 2, 1)
-
-
-def _divide_by_curvature(g: Array, state: _State) -> Array:
-    if isinstance(state.memory, Matrix):
-        return state.memory.times(g)
-    curvatures = alpha = state.alpha
-    if state.excess is not None:
-        curvatures = jnp.clip(alpha + state.excess, alpha / _SPREAD, alpha * _SPREAD)
-    return state.memory.times(g, curvatures)
-
-
-def _curvatures_seen(s: Array, y: Array, e: ArrayLike) -> tuple[Array, Array]:
-    """Alpha, and each coordinate's excess over it, going by its stiffness e.
-
-    The excess is b (e - m), with m = <s, e s> / <s, s>, in the least-squares fit of
-    y = (a + b (e - m)) s with b >= 0. Alpha leaves out the part of y that the excess explains.
-    """
-    es = apart(e * s)
-    ss, sy, ses, sey, sees = inner(s, s), inner(s, y), inner(es, s), inner(es, y), inner(es, es)
-    covariance, variance = ss * sey - ses * sy, ss * sees - ses * ses
-    # If s lies along one coordinate, the variance is mere rounding error.
-    sound = (covariance > 0) & (variance > 100 * jnp.finfo(s.dtype).eps * ss * sees)
-    b, m = apart((jnp.where(sound, covariance / variance, 0), ses / ss))
-    alpha = jnp.fmax((inner(y, y) - b * (sey - m * sy)) / sy, sy / ss)
-    return alpha, jnp.where((b > 0) & (b < jnp.inf), b * (e - m), 0)
