@@ -15,6 +15,11 @@ from scipy.stats import ortho_group
 import jaxmajor as jm
 from experiments.benchmark.measuring import in_own_process, print_table
 
+_STAMPED_COMMAND = (
+    "import jaxmajor, runpy, time; print(time.time());"
+    "runpy.run_module('jaxmajor', run_name='__main__')"
+)
+
 
 def latency() -> None:
     def row(oblique: bool) -> list[Any]:
@@ -31,18 +36,19 @@ def command_line() -> None:
         environment = os.environ | {"XDG_CACHE_HOME": folder, "JAXMAJOR_NO_CACHE": ""}
 
         def seconds(*arguments: str) -> float:
-            began = time.perf_counter()
-            subprocess.check_output([sys.executable, "-m", "jaxmajor", *arguments], env=environment)
-            return time.perf_counter() - began
+            """From the end of the import, whose time varies by more than the cache saves."""
+            command = [sys.executable, "-c", _STAMPED_COMMAND, *arguments]
+            imported = float(subprocess.check_output(command, env=environment).split()[0])
+            return time.time() - imported
 
         def row(*flags: str) -> list[Any]:
             rotate = "rotate", "--example", "harman24", *flags
             commands = ("--version",), (*rotate, "--no-cache"), rotate
             seconds(*rotate)
             bare, *others = np.median([[seconds(*c) for c in commands] for _ in range(5)], axis=0)
-            return [" ".join(flags) or "none", bare, *(others - bare)]
+            return [" ".join(flags) or "none", *(others - bare)]
 
-        header = "flags", "importing, s", "and without the cache", "and with it"
+        header = "flags", "without the cache, s", "with it, s"
         rows = row(), row("--criterion", "geomin", "--oblique")
         print_table("`jaxmajor rotate --example harman24`", header, rows)
 
