@@ -159,6 +159,20 @@ def test_standard_errors_follow_the_change_in_the_solution(criterion, keywords):
     assert_allclose(1e3 * errors.phi, np.abs(ahead.phi - behind.phi) / 2e-5, atol=1e-4)
 
 
+def test_standard_errors_leave_out_the_motion_along_a_flat_optimum():
+    D = np.random.default_rng(1).normal(size=A.shape)
+    with pytest.warns(UserWarning) as caught:
+        errors = jm.standard_errors(NOISY, 1e-6 * np.outer(D, D), lambda L: -(L[:, 0] ** 2).sum())
+    assert "the optimum is flat" in str(caught[-1].message)
+    # The first factor is the first principal axis, and the others turn only to stay orthogonal.
+    T = errors.fit.rotation
+    others = T[:, 1:].T @ NOISY.T @ NOISY @ T[:, 1:]
+    gaps = np.linalg.norm(NOISY, 2) ** 2 * np.eye(2) - others
+    turn = np.linalg.solve(gaps, T[:, 1:].T @ (D.T @ NOISY + NOISY.T @ D) @ T[:, 0])
+    dT = np.column_stack([T[:, 1:] @ turn, -np.outer(T[:, 0], turn)])
+    assert_allclose(1e3 * errors.loadings, np.abs(D @ T + NOISY @ dT), atol=1e-7)
+
+
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [

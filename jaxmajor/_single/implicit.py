@@ -49,9 +49,13 @@ def _stationary_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             here = differentiate(problem, x, v[None])
             return here.products[0] + stiffness * (v - here.along[0])
 
+        def along(v: Array) -> Array:
+            return problem.manifold.tangent(fixed_x, v.reshape(x.shape)).ravel()
+
+        # The model that divides may belong to a point a little further along a valley.
         def solve(_: _Linear, b: Array) -> Array:
-            along = problem.manifold.tangent(fixed_x, b.reshape(x.shape)).ravel()
-            return divide(along) + (b - along) / stiffness
+            tangent = along(b)
+            return along(divide(tangent)) + (b - tangent) / stiffness
 
         dx = lax.custom_linear_solve(times, change, solve, symmetric=True)
         return x, -dx.reshape(x.shape)
