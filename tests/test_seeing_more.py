@@ -144,10 +144,15 @@ def test_equal_blocks_come_in_one_order_from_every_start():
 
 @pytest.mark.parametrize(
     ("criterion", "keywords"),
-    [("quartimin", {"blocks": [1, 2]}), (nosy, {"oblique": True})],
-    ids=["blocks", "phi"],
+    [
+        ("quartimin", {"blocks": [1, 2]}),
+        (nosy, {"oblique": True}),
+        (lambda L: (L**4).sum(), {"maximize": True}),
+    ],
+    ids=["blocks", "phi", "maximum"],
 )
-def test_standard_errors_follow_the_change_in_the_solution(criterion, keywords):
+def test_standard_errors_follow_the_change_in_the_solution(criterion, keywords, monkeypatch):
+    monkeypatch.delattr("jaxmajor._problems.rotation.errors.stationary_point")  # These are plain.
     D = np.random.default_rng(1).normal(size=A.shape)
     errors = jm.standard_errors(NOISY, 1e-6 * np.outer(D, D), criterion, **keywords)
     ahead, behind = (

@@ -17,11 +17,11 @@ from jax import Array, lax
 from jaxmajor._jax.compiling import usual_rules
 from jaxmajor._linalg import norm
 from jaxmajor._runtime import Minimization
-from jaxmajor._search.examining import Examination
+from jaxmajor._search.examining import Examination, plain_curvature
 from jaxmajor._single.verdict import examined
 from jaxmajor._tuning import repeat
 from jaxmajor._types import PyTree
-from jaxmajor.solvers._derivatives import differentiate
+from jaxmajor.solvers._derivatives import differentiate, first, hessian, traced_probe
 from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
 _Linear: TypeAlias = Callable[[Array], Array]
@@ -59,6 +59,19 @@ def _stationary_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         dx = lax.custom_linear_solve(times, change, solve, symmetric=True)
         return x, -dx.reshape(x.shape)
+
+
+def plain_minimum(problem: Minimization, x: Array) -> Array:
+    """`stationary_point` with first derivatives only, which is far quicker to compile.
+
+    They are those of Newton's step from x. Unless x is a plain minimum, the answer is NaN.
+    """
+    fixed, eps = lax.stop_gradient(problem), float(jnp.finfo(x.dtype).eps)
+    here = first(traced_probe(fixed)(x.reshape(1, -1), jnp.eye(x.size, dtype=x.dtype)))
+    curvatures, U = jnp.linalg.eigh(hessian(here))
+    plain = curvatures[0] > plain_curvature(curvatures[-1], norm(here.tangent), fixed.scale, eps)
+    step = U @ (_tangent_gradient(problem, x) @ U / jnp.where(plain, curvatures, jnp.nan))
+    return x - (step - lax.stop_gradient(step)).reshape(x.shape)
 
 
 def _tangent_gradient(problem: Minimization, x: Array) -> Array:

@@ -1,7 +1,7 @@
 """Standard errors of a rotation by the delta method, for any criterion."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple, TypeAlias, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +32,14 @@ from jaxmajor._problems.rotation.uncertainty import StandardErrors
 from jaxmajor._runtime import Minimization, calibrated, prepare
 from jaxmajor._search import SearchOptions, search_replicates, takes_search_options
 from jaxmajor._search.results import ran_plain
-from jaxmajor._single.implicit import stationary_point
+from jaxmajor._single.implicit import plain_minimum, stationary_point
 from jaxmajor._types import ArrayLike, Floats
 
 MAX_LOADINGS = 5000
 _TRIAL_STEPS = 20
+_FEW_LOADINGS = 200
+"""Up to so many, the Jacobians take far longer to compile than to run."""
+_Implicit: TypeAlias = Callable[[Minimization, Array], Array]
 
 
 @takes_search_options
@@ -91,13 +94,9 @@ def standard_errors(
         kind = fit.optima[0].kind
         warn(f"the optimum is {kind}, so its standard errors are unreliable", ConvergenceWarning)
 
-    weights = row_weights(A, normalize := by_position(normalize))[0]
+    normalize = by_position(normalize)
     chosen = choose_criterion(criterion, oblique, params, A.shape, blocks)
-    task = rotation_task(chosen, A / weights, False)
-    setting = _Setting(task.manifold, normalize.lower() if isinstance(normalize, str) else None)
-    with compiling.own_settings("float64"):
-        inputs = prepare((task.objective, A, weights, fit.rotation), plain=ran_plain(fit.settings))
-        of_loadings, of_phi = map(np.asarray, _jacobians(setting, *inputs).result()(*inputs))
+    of_loadings, of_phi = _jacobians(fit, chosen, A, normalize)
     if fit.converged and fit.optima[0].kind == "strict":
         _check_linearity(fit, chosen, A, C, of_loadings, normalize)
     rotated = of_loadings @ C @ of_loadings.T
@@ -173,21 +172,44 @@ def _check_covariance(given: ArrayLike, shape: tuple[int, ...]) -> Floats:
     return as_definite_matrix("covariance", C.reshape(size, size), allow_singular=True)
 
 
+def _jacobians(
+    fit: RotationResult, criterion: Criterion, A: Floats, normalize: Normalize
+) -> list[Floats]:
+    """Of the rotated loadings and of Phi, with a column for each entry of A."""
+    weights, maximize = row_weights(A, normalize)[0], fit.settings.maximize
+    task = rotation_task(criterion, A / weights, maximize)
+    named = normalize.lower() if isinstance(normalize, str) else None
+    with compiling.own_settings("float64"):
+        inputs = prepare((task.objective, A, weights, fit.rotation), plain=ran_plain(fit.settings))
+
+        def by(implicit: _Implicit) -> list[Floats]:
+            program = _program(_Setting(task.manifold, named, maximize, implicit), *inputs)
+            return list(map(np.asarray, program.result()(*inputs)))
+
+        quick = by(plain_minimum)
+        return quick if np.isfinite(quick[0]).all() else by(stationary_point)
+
+
 class _Setting(NamedTuple):
     manifold: Manifold
     normalize: str | None
     """None if the weights are fixed."""
+    maximize: bool
+    implicit: _Implicit
 
 
 @compiling.per_signature
-def _jacobians(setting: _Setting, *inputs: Any) -> Any:
+def _program(setting: _Setting, *inputs: Any) -> compiling.Program:
+    manifold, normalize, maximize, implicit = setting
+
     def jacobians(objective: Any, A: Array, weights: Array, T: Array) -> tuple[Array, ...]:
         def solution(A: Array) -> tuple[Array, Array]:
-            weighted = A / (named_weights(A, setting.normalize) if setting.normalize else weights)
-            problem = Minimization(setting.manifold, objective, (weighted,))
-            moved = stationary_point(calibrated(problem, probes(setting.manifold)), T)
+            weighted = A / (named_weights(A, normalize) if normalize else weights)
+            problem = Minimization(manifold, objective, (weighted,), -1.0 if maximize else 1.0)
+            moved = implicit(calibrated(problem, probes(manifold)), T)
             return A @ jnp.linalg.inv(moved).T, moved.T @ moved
 
         return tuple(J.reshape(-1, A.size) for J in jax.jacfwd(solution)(A))
 
-    return compiling.on_one_device(jax.local_devices()[0], jacobians, inputs, "brisk")
+    effort: compiling.Effort = "least" if inputs[1].size <= _FEW_LOADINGS else "brisk"
+    return compiling.on_one_device(jax.local_devices()[0], jacobians, inputs, effort)
