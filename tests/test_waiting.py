@@ -5,6 +5,7 @@ import os
 import stat
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,27 @@ def test_a_small_job_makes_the_runs_of_a_large_one():
     few, many = (jm.rotate(BOX, "geomin", oblique=True, starts=n).runs for n in (256, 300))
     assert_allclose(few.value, many.value[:256], rtol=1e-12)
     assert np.mean(few.steps == many.steps[:256]) > 0.9
+
+
+@pytest.mark.parametrize("unit", [1, 1e-200])
+def test_a_repeat_measures_its_scale_without_a_worker_and_gives_the_same_bits(unit, monkeypatch):
+    stack, steps, call = np.stack([BOX.values, 2 * BOX.values]), [], turns.Turns.__call__
+
+    def recording(loop, constants, *args):
+        steps.append(constants.limits.max_steps)
+        return call(loop, constants, *args)
+
+    def search():
+        steps.clear()
+        fits = jm.rotate_many(stack, lambda L: -unit * jnp.sum(L**4), starts=9)
+        return [[fit.runs.value, fit.runs.stationarity, fit.runs.steps] for fit in fits]
+
+    monkeypatch.setattr(turns.Turns, "__call__", recording)
+    monkeypatch.setattr(programs, "_pace", mock.Mock(return_value=programs.Pace()))
+    first = search()
+    assert 0 in steps
+    assert np.array_equal(search(), first)
+    assert 0 not in steps
 
 
 def test_a_history_draws_each_start_once(monkeypatch):

@@ -163,10 +163,7 @@ class Runner:
             boxes = boxes._replace(low=boxes.low / divisors, high=boxes.high / divisors)
         arguments = self._arguments(planned.solver, limits)
         for runs, boxed in planned.run(arguments, starts, boxes, lead):
-            unit = self.units[runs.case]
-            runs.value *= unit
-            runs.stationarity *= unit
-            runs.latest *= unit[:, None]
+            runs.rescale(self.units[runs.case])
             boxed.value *= self.units[0]
             boxed.stationarity *= self.units[0]
             if trail is not None:
@@ -187,16 +184,22 @@ class Runner:
 
     def evaluate(self, x: Floats, case: Ints) -> RunBatch:
         """The value and stationarity at these points, in their order."""
-        return self.run_in_order(self._solver, Starts.at(x, case), _STAND_STILL)
+        # The first time, a worker has to measure the pace.
+        if (turns := self._turns_for(x)) is None or self.seconds_per_step == math.inf:
+            return self.run_in_order(self._solver, Starts.at(x, case), _STAND_STILL)
+        with compiling.own_settings(self.precision):
+            entries = turns.entries(*self._arguments(self._first.solver, _STAND_STILL), x, case)
+        runs = RunBatch.from_log(np.arange(len(x)), case, entries, self.manifold.shape)
+        runs.rescale(self.units[case])
+        return runs
 
     def values(self, x: Floats, case: Ints) -> Floats:
         """Those of `evaluate`, which a small job gets sooner from the objective's own program."""
-        loop = self._first.loop
-        if not isinstance(loop.call, Turns) or len(x) > loop.layout.width:
+        if (turns := self._turns_for(x)) is None:
             return self.evaluate(x, case).value
         problem, stacks = split_cases(self._calibrated)
         with compiling.own_settings(self.precision):
-            values = loop.call.values(problem, tuple(s[case] for s in stacks), x)
+            values = turns.values(problem, tuple(s[case] for s in stacks), x)
         return np.asarray(values * self.units[case], float)
 
     def by_differences(self, x: Floats, case: Ints) -> tuple[Derivatives, Floats]:
@@ -207,6 +210,11 @@ class Runner:
         projected = functools.partial(turns.projected, arguments[0])
         with compiling.own_settings(self.precision):
             return by_differences(points_at, projected, x, case)
+
+    def _turns_for(self, x: Floats) -> Turns | None:
+        """A small job's programs, if one call takes all the points, which then need no worker."""
+        loop = self._first.loop
+        return loop.call if isinstance(loop.call, Turns) and len(x) <= loop.layout.width else None
 
     def _at_each(self, points: Floats) -> RunBatch:
         """At the first point for every case, then at the second, and so on."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmajor._manifolds import Manifold
 from jaxmajor._manifolds.points import random_points, streams_at
+from jaxmajor._runtime import lanes
 from jaxmajor._types import Columns, Floats, Ints
 
 
@@ -63,6 +64,26 @@ class RunBatch(Columns):
     x: Floats
     latest: Floats
     """The value and stationarity after the last step, which need not have been the best."""
+
+    @staticmethod
+    def from_log(number: Ints, case: Ints, entries: Any, shape: tuple[int, ...]) -> "RunBatch":
+        """From entries of the loop's log, for points of this shape."""
+        return RunBatch(
+            number=number,
+            case=case,
+            status=entries[:, lanes.STATUS].astype(np.int8),
+            steps=entries[:, lanes.STEPS].astype(np.int32),
+            value=entries[:, lanes.VALUE].astype(float),
+            stationarity=entries[:, lanes.STATIONARITY].astype(float),
+            x=entries[:, lanes.X].astype(float).reshape(-1, *shape),
+            latest=entries[:, lanes.LATEST].astype(float),
+        )
+
+    def rescale(self, unit: Floats) -> None:
+        """Multiply the objective of each run by its `unit`."""
+        self.value *= unit
+        self.stationarity *= unit
+        self.latest *= unit[:, None]
 
     def restarts(self, x: Floats) -> Starts:
         """The same runs, to go on from x."""

@@ -99,17 +99,16 @@ class Turns:
         evaluations = self._evaluate.result()(jax.tree.leaves(problem), *self._fresh(case, x))
         return np.asarray(evaluations)[0, : len(x)]
 
+    def entries(self, constants: LoopConstants, stacks: tuple[Any, ...], x: Any, case: Any) -> Any:
+        """Those that the log would have for a run from each of the points, after its first pass."""
+        return self._first_pass(constants, stacks, x, case)[self._form.logged].T
+
     def points(
         self, constants: LoopConstants, stacks: tuple[Any, ...], x: Any, case: Any
     ) -> list[Any]:
         """See `differences.PointsAt`."""
-        problem = jax.tree.leaves(constants.problem)
-
-        def evaluated(rows: slice) -> tuple[Table, Any]:
-            table = self._fresh(tuple(stack[case[rows]] for stack in stacks), x[rows])
-            return table, self._evaluate.result()(problem, *table)
-
-        return self._first_points(constants, evaluated, len(x))
+        runs = self._first_pass(constants, stacks, x, case)
+        return [runs[field.ravel()].T for field in self._form.rows.point]
 
     def projected(self, constants: LoopConstants, x: Any, directions: Any) -> Any:
         """See `differences.Projected`. The solver's program is told that they are gradients."""
@@ -121,20 +120,31 @@ class Turns:
             evaluations[gradient, : len(x[rows])] = directions[rows].T
             return self._fresh((), x[rows]), evaluations
 
-        return self._first_points(constants, pretended, len(x))[-1]
+        return self._responses(constants, pretended, len(x))[self._form.rows.point[-1].ravel()].T
 
-    def _first_points(
+    def _first_pass(
+        self, constants: LoopConstants, stacks: tuple[Any, ...], x: Any, case: Any
+    ) -> Any:
+        problem = jax.tree.leaves(constants.problem)
+
+        def evaluated(rows: slice) -> tuple[Table, Any]:
+            table = self._fresh(tuple(stack[case[rows]] for stack in stacks), x[rows])
+            return table, self._evaluate.result()(problem, *table)
+
+        return self._responses(constants, evaluated, len(x))
+
+    def _responses(
         self, constants: LoopConstants, evaluated: Callable[[slice], tuple[Table, Any]], count: int
-    ) -> list[Any]:
-        """The fields of `Point` after the first pass of so many runs, a tableful at a time."""
+    ) -> Any:
+        """So many runs, in columns, once the solver has answered their evaluations by tablefuls."""
         shared, width = jax.tree.leaves(_for_the_solver(constants)), self._layout.width
 
-        def part(first: int) -> list[Any]:
+        def part(first: int) -> Any:
             table, evaluations = evaluated(slice(first, first + width))
             runs = np.asarray(self._respond.result()(shared, table.runs, evaluations))
-            return [runs[field.ravel(), : count - first].T for field in self._form.rows.point]
+            return runs[:, : count - first]
 
-        return list(map(np.concatenate, zip(*map(part, range(0, count, width)), strict=True)))
+        return np.hstack(list(map(part, range(0, count, width))))
 
     def _fresh(self, case: tuple[Any, ...], x: Any) -> Table:
         """A run from each of the points, which may be flat. The solver alone needs no `case`."""

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxmajor._jax import compiling
-from jaxmajor._runtime import lanes
 from jaxmajor._runtime.lanes import CallLimits, LoopConstants, Queue
 from jaxmajor._runtime.programs import Loop
 from jaxmajor._runtime.sifting import Scalars, Sifted, unboxed
 from jaxmajor._runtime.tables import BoxedRuns, Paused, RunBatch, Starts
-from jaxmajor._types import Floats, Ints
+from jaxmajor._types import Ints
 
 _SECONDS_PER_CALL = 0.2
 """Compiled code cannot be interrupted, so each call is kept about this short."""
@@ -73,7 +72,10 @@ class Worker:
         self._in_lanes = np.take_along_axis(logged, positions, axis=1)
         self.in_flight = int(np.count_nonzero(scalars.status < 0))
         untaken = queued[real & (np.arange(layout.queue_length) >= taken[:, None])]
-        runs = self._read(logged[unboxed(layout, scalars)], entries)
+        whole, starts = logged[unboxed(layout, scalars)], self._starts
+        runs = RunBatch.from_log(
+            starts.number[whole], starts.case[whole], entries, loop.source.shape
+        )
         return Paused(runs, self._boxed(logged, scalars)), untaken
 
     def _queue(self, rows: Ints) -> Queue:
@@ -117,15 +119,3 @@ class Worker:
         _, steps, value, v, box = (column.ravel()[held] for column in scalars)
         number = self._starts.number[logged.ravel()[held]]
         return BoxedRuns(number, box, steps, np.asarray(value, float), np.asarray(v, float))
-
-    def _read(self, rows: Ints, entries: Floats) -> RunBatch:
-        return RunBatch(
-            number=self._starts.number[rows],
-            case=self._starts.case[rows],
-            status=entries[:, lanes.STATUS].astype(np.int8),
-            steps=entries[:, lanes.STEPS].astype(np.int32),
-            value=entries[:, lanes.VALUE].astype(float),
-            stationarity=entries[:, lanes.STATIONARITY].astype(float),
-            x=entries[:, lanes.X].astype(float).reshape(-1, *self._loop.source.shape),
-            latest=entries[:, lanes.LATEST].astype(float),
-        )
