@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
@@ -18,7 +19,7 @@ from jaxmajor._jax import compiling
 from jaxmajor._jax.eager import arithmetic_in_numpy
 from jaxmajor._jax.versions import enable_x64
 from jaxmajor._runtime import Runner, programs, tables, turns, worker
-from jaxmajor._search import hardware, head_start
+from jaxmajor._search import UserFunction, hardware, head_start
 
 BOX = jm.datasets.box26()
 
@@ -96,6 +97,13 @@ def test_the_garbage_of_a_trace_is_not_left_to_a_later_call():
         lambda L: jnp.where(L > 0.3, jnp.sin(-L), jnp.sqrt(L)) - jnp.minimum(jnp.sign(L), np.nan),
         lambda L: jnp.exp(2.0) * L.astype(np.float32) ** -3,
         lambda L: jax.grad(lambda M: jnp.expm1(jax.nn.relu(M)).sum())(L) + jnp.arange(3) // 2,
+        lambda L: lax.dot_general(
+            L.reshape(2, 13, 3), L.T.reshape(3, 2, 13)[:2], (((1,), (2,)), ((0,), (1,)))
+        ),
+        lambda L: lax.reshape(L[1::4, :2], (2, 7), (1, 0)) * jax.nn.sigmoid(L.min(0))[1],
+        lambda L: jnp.where(jnp.isfinite(lax.rsqrt(L)), lax.rsqrt(L), L.max(1, keepdims=True)),
+        lambda L: lax.div(jnp.arange(-7, 8), -3) * 10.0 + lax.rem(jnp.arange(-7, 8), 4),
+        lambda L: jnp.concat([(L > 0.1).all(1) | ~(L < 0).any(1), jnp.eye(2, 3)[1] != 0]) * 1.5,
     ],
 )
 def test_arithmetic_in_numpy_is_that_of_jax(function):
@@ -106,6 +114,26 @@ def test_arithmetic_in_numpy_is_that_of_jax(function):
         theirs = function(L)
     assert jax.typeof(ours) == jax.typeof(theirs)
     assert_allclose(ours, theirs, rtol=100 * np.finfo(ours.dtype).eps)
+
+
+@pytest.mark.parametrize(
+    "criterion",
+    [
+        lambda L: jnp.sum((L**2).T @ L**2 * (1 - jnp.eye(L.shape[1]))),
+        lambda L: jnp.einsum("ij,ik->", L**2, L**2) - jnp.trace((L**2).T @ L**2),
+        lambda L: jnp.sum(jnp.where(np.eye(*L.shape, dtype=bool), 0, L) ** 2),
+        lambda L: jnp.sum(jnp.prod(L[:, 1:] ** 2 + 0.01, axis=1) ** (1 / 3)),
+        lambda L: jax.nn.logsumexp(L**2, axis=1).sum() - jax.nn.softplus(L[:, 0]).var(),
+    ],
+)
+def test_to_check_a_usual_criterion_compiles_nothing(criterion, compilations):
+    L = np.random.default_rng(0).normal(size=(23, 7))  # No other test compiles for this shape.
+    with enable_x64(True):
+        theirs, before = jax.jit(criterion)(L), compilations()
+        with arithmetic_in_numpy():
+            ours = UserFunction(criterion, L.shape, "criterion").directly(L)
+    assert compilations() == before
+    assert_allclose(ours, theirs, rtol=1e-13)
 
 
 def test_the_winner_is_checked_on_real_arrays():

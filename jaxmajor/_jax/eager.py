@@ -1,7 +1,8 @@
 """Calling a JAX function on real arrays without compiling each of its operations.
 
 JAX compiles every operation that it meets eagerly, at some 50 ms each. Here the function runs just
-as eagerly, but NumPy does the arithmetic that it plainly shares with JAX.
+as eagerly, but NumPy does the arithmetic that it plainly shares with JAX. They may still differ in
+corners, such as NaN cast to an integer, so only JAX's own result can show that a value is wrong.
 """
 
 import contextlib
@@ -16,14 +17,24 @@ import numpy as np
 from jaxmajor._jax.placing import as_jax_array
 from jaxmajor._jax.versions import set_current_trace, take_current_trace
 
-_OF_FLOATS: dict[str, Callable[..., Any]] = {
+_DTYPES = set(map(np.dtype, (bool, np.int32, np.int64, np.float32, np.float64)))
+_ENTRYWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "sqrt", "square", "exp", "expm1", "log")},
-    **{name: getattr(np, name) for name in ("log1p", "sin", "cos", "tanh", "sign", "add")},
-    **{name: getattr(operator, name) for name in ("neg", "sub", "mul", "lt", "le", "gt", "ge")},
-    "div": np.divide,
+    **{name: getattr(np, name) for name in ("log1p", "sin", "cos", "tanh", "sign")},
+    **{name: getattr(operator, name) for name in ("neg", "add", "sub", "mul")},
+    **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "not": np.invert,
+    "div": lambda a, b: a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b,
+    "rem": np.fmod,
     "pow": np.power,
     "max": np.maximum,
     "min": np.minimum,
+    "rsqrt": lambda a: 1 / np.sqrt(a),
+    "logistic": lambda a: 1 / (1 + np.exp(-a)),
+    "is_finite": np.isfinite,
+    "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
 }
 """They take no parameter that matters."""
 
@@ -33,13 +44,50 @@ def _broadcast(a: Any, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> An
     return np.broadcast_to(np.expand_dims(a, new), shape)
 
 
+def _product(
+    a: Any, b: Any, *, dimension_numbers: Any, preferred_element_type: Any, **_: Any
+) -> Any:
+    """The axes of the result are the shared ones, then those of `a`, then those of `b`."""
+    (summed_a, summed_b), (shared_a, shared_b) = dimension_numbers
+    of_a, of_b = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
+    for i, j in zip((*summed_a, *shared_a), (*summed_b, *shared_b), strict=True):
+        of_b[j] = i
+    kept = [*shared_a, *(i for i in of_a if i not in of_b), *(j for j in of_b if j not in of_a)]
+    dtype = preferred_element_type or a.dtype
+    return np.einsum(a.astype(dtype), of_a, b.astype(dtype), of_b, kept, optimize=True)
+
+
+def _reshape(a: Any, *, new_sizes: Any, dimensions: Any, **_: Any) -> Any:
+    return (a.transpose(dimensions) if dimensions else a).reshape(new_sizes)
+
+
+def _slice(a: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
+
+
+def _reduction(function: np.ufunc) -> Callable[..., Any]:
+    return lambda a, *, axes, **_: function.reduce(a, tuple(axes))
+
+
 _WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("stage", "copy", "stop_gradient", "convert_element_type"), lambda a, **_: a),
     "integer_pow": lambda a, *, y: a**y,
-    "reduce_sum": lambda a, *, axes, **_: a.sum(tuple(axes)),
-    "reduce_prod": lambda a, *, axes, **_: a.prod(tuple(axes)),
+    "reduce_sum": _reduction(np.add),
+    "reduce_prod": _reduction(np.multiply),
+    "reduce_max": _reduction(np.maximum),
+    "reduce_min": _reduction(np.minimum),
+    "reduce_and": _reduction(np.bitwise_and),
+    "reduce_or": _reduction(np.bitwise_or),
+    "dot_general": _product,
+    "iota": lambda *, shape, dimension, **_: np.indices(shape)[dimension],
     "transpose": lambda a, *, permutation: a.transpose(permutation),
+    "reshape": _reshape,
+    "squeeze": lambda a, *, dimensions: a.squeeze(tuple(dimensions)),
     "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
+    "slice": _slice,
 }
+"""Their results are cast to the type that JAX gives them."""
 
 
 @contextlib.contextmanager
@@ -60,30 +108,35 @@ def _shortcut(base: Any) -> Any:
 
         def process_primitive(self, primitive: Any, args: Sequence[Any], params: Any) -> Any:
             with set_current_trace(self.eager):
-                result = _by_numpy(primitive.name, args, params)
+                result = _by_numpy(primitive, args, params)
                 return primitive.bind(*args, **params) if result is None else result
+
+        def process_custom_jvp_call(self, *args: Any, **params: Any) -> Any:
+            with set_current_trace(self):  # JAX would leave it for the body of, say, `relu`.
+                return super().process_custom_jvp_call(*args, **params)
 
     return Shortcut
 
 
-def _by_numpy(name: str, args: Sequence[Any], params: Any) -> Any:
-    """None unless the operands are floats of one type. Whatever is left to JAX is merely slow."""
+def _by_numpy(primitive: Any, args: Sequence[Any], params: Any) -> Any:
+    """None unless it has a rule for these types. Whatever is left to JAX is merely slow."""
+    entrywise = primitive.name in _ENTRYWISE and not any(params.values())
+    if not entrywise and primitive.name not in _WITH_PARAMETERS:
+        return None
     types = [jax.typeof(arg) for arg in args]
-    dtypes = {type_.dtype for type_ in types}
-    if dtypes not in ({np.dtype(np.float32)}, {np.dtype(np.float64)}):
+    made = _type_of_result(primitive, *types, **params)
+    if not _DTYPES.issuperset(type_.dtype for type_ in (made, *types)):
         return None
-    (dtype,) = dtypes
-    arrays = [np.asarray(arg, dtype) for arg in args]
-    # A result of Python's numbers alone takes its type from what it meets next.
-    weak = all(type_.weak_type for type_ in types)
-    if name in _OF_FLOATS and not any(params.values()):
-        result = _OF_FLOATS[name](*arrays)
-    elif name in _WITH_PARAMETERS:
-        result = _WITH_PARAMETERS[name](*arrays, **params)
-    elif name == "stage":
-        (result,) = arrays
-    elif name == "convert_element_type" and params["new_dtype"] == dtype:
-        (result,), weak = arrays, params["weak_type"]
+    arrays = [np.asarray(arg, type_.dtype) for arg, type_ in zip(args, types, strict=True)]
+    if entrywise:
+        result = _ENTRYWISE[primitive.name](*arrays)
     else:
-        return None
-    return as_jax_array(np.array(result), jax.local_devices()[0], weak=weak)
+        result = _WITH_PARAMETERS[primitive.name](*arrays, **params)
+    return as_jax_array(np.array(result, made.dtype), jax.local_devices()[0], weak=made.weak_type)
+
+
+@functools.lru_cache(1024)
+def _type_of_result(primitive: Any, *types: Any, **params: Any) -> Any:
+    if primitive.name == "stage":  # JAX 0.12's own rule for it fails.
+        return types[0]
+    return primitive.abstract_eval(*types, **params)[0]
