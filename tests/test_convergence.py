@@ -1,5 +1,7 @@
 """A run that is called converged is at an optimum, however the objective is scaled."""
 
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxmajor as jm
 from jaxmajor._runtime import Runner
+from jaxmajor._search import curvature
 from jaxmajor.solvers import BSV
 
 SPHERE = jm.Sphere(4)
@@ -316,6 +319,17 @@ def test_sweeps_between_tied_axes_end_as_a_flat_optimum():
     assert fit.runs.converged.all()
     assert fit.runs.steps.max() <= 100
     assert {o.kind for o in fit.optima} == {"flat"}
+
+
+def test_slow_sweeps_of_large_matrices_are_not_examined_one_by_one(monkeypatch):
+    rng = np.random.default_rng(20)
+    mixing = rng.normal(size=(14, 14)) * np.geomspace(1, 0.1, 14)
+    matrices = mixing * rng.uniform(0.1, 9, (8, 1, 14)) @ mixing.T
+    monkeypatch.setattr(curvature, "examine", examine := mock.Mock(wraps=curvature.examine))
+    fit = jm.joint_diagonalize(matrices, starts=12)
+    assert fit.runs.converged.all()
+    assert fit.runs.steps.max() > 100
+    assert examine.call_count <= 2 * fit.optima_found
 
 
 def first_steps(size):

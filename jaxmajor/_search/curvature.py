@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import enum
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -83,6 +84,11 @@ class _Extremes(NamedTuple):
 def tries_differences(runner: Runner) -> bool:
     """If so, the Hessian's own program may never be needed."""
     return runner.can_difference and runner.operations <= USUALLY_SMOOTH
+
+
+def is_dear_to_examine(runner: Runner) -> bool:
+    """Whether a point that is not plain costs several whole Hessians, of hundreds of rows each."""
+    return ALWAYS_DENSE < math.prod(runner.manifold.shape) <= LARGEST_DENSE
 
 
 def find(runner: Runner, x: Floats, case: Ints, near: Floats) -> Findings:

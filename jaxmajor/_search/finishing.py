@@ -36,6 +36,8 @@ class Stage(NamedTuple):
     last_step: int
     abrupt: float = 0.0
     """See `Limits`."""
+    interim: bool = False
+    """Whether the same solver goes on in the next stage."""
 
 
 def stages_for(solver: Solver, stopping: Stopping, *, rescue: bool) -> list[Stage]:
@@ -44,7 +46,7 @@ def stages_for(solver: Solver, stopping: Stopping, *, rescue: bool) -> list[Stag
     # A false alarm costs the default solver only time, but would be the end of a named one.
     stages = [Stage(solver, last, 0 if has_own_rule(solver) else 1e-2 if rescue else 1e-11)]
     if stopping.distance and hasattr(solver, "converged_within") and last > _STEPS_BEFORE_DOUBT:
-        stages.insert(0, Stage(solver, _STEPS_BEFORE_DOUBT))
+        stages.insert(0, Stage(solver, _STEPS_BEFORE_DOUBT, interim=True))
     return [*stages, Stage(Newton(), stopping.max_steps, 1e-7)] if rescue else stages
 
 
@@ -144,4 +146,6 @@ class Finisher:
 
     def _judge(self, stage: Stage, runs: JudgedRuns) -> Bools:
         abrupt = bool(self.runner.operations) and not has_own_rule(stage.solver)
-        return judge(self.runner, runs, self.stopping, self.max_optima, abrupt=abrupt)
+        return judge(
+            self.runner, runs, self.stopping, self.max_optima, abrupt=abrupt, interim=stage.interim
+        )

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmajor._runtime import OWN_RULE, RunBatch, Runner, Status
 from jaxmajor._search import grouping
-from jaxmajor._search.curvature import Findings, Kind, find, no_findings
+from jaxmajor._search.curvature import Findings, Kind, find, is_dear_to_examine, no_findings
 from jaxmajor._search.stopping import Stopping
 from jaxmajor._types import Bools, Floats, Ints
 
@@ -25,11 +25,12 @@ def unjudged(batch: RunBatch) -> JudgedRuns:
 
 
 def judge(
-    runner: Runner, runs: JudgedRuns, stopping: Stopping, most: int, *, abrupt: bool
+    runner: Runner, runs: JudgedRuns, stopping: Stopping, most: int, *, abrupt: bool, interim: bool
 ) -> Bools:
     """Fill in the status and findings of paused runs, and say which could gain from more steps.
 
     With `abrupt`, a run that has stalled at a large gradient is on a kink, and needs no Hessian.
+    With `interim`, one that is out of steps may take more, if that is cheaper than to examine it.
     """
     status, v, scale = runs.status, runs.stationarity, runner.scales[runs.case]
     paused, by_own_rule = status == Status.CONVERGED, status == OWN_RULE
@@ -47,7 +48,10 @@ def judge(
 
     looked_at = by_gradient | near | wanted
     rows = np.s_[:] if looked_at.all() else looked_at
-    runs[rows] = _findings(runner, runs[rows], stopping.distance, wanted[rows], most)
+    can_wait = (status == Status.OUT_OF_STEPS) & (interim and is_dear_to_examine(runner))
+    runs[rows] = _findings(
+        runner, runs[rows], stopping.distance, wanted[rows], can_wait[rows], most
+    )
     runs.distance[near] = np.minimum(runs.distance[near], stopping.distance)
     converged = by_gradient | near | (wanted & (runs.distance <= stopping.distance))
     status[paused], status[converged] = Status.OUT_OF_STEPS, Status.CONVERGED
@@ -90,9 +94,9 @@ def _bound_errors(runner: Runner, runs: JudgedRuns, by_gradient: Bools) -> None:
 
 
 def _findings(
-    runner: Runner, runs: RunBatch, tolerance: float, wanted: Bools, most: int
+    runner: Runner, runs: RunBatch, tolerance: float, wanted: Bools, can_wait: Bools, most: int
 ) -> Findings:
-    """Each `wanted` run gets its distance.
+    """Each `wanted` run gets its distance, unless it `can_wait` and would need its own Hessian.
 
     The others need only their kind, and only at the `most` best values of each case.
     """
@@ -124,7 +128,9 @@ def _findings(
     theirs.distance = np.where(itself & ~theirs.plain, theirs.distance, bound)
     findings[members[covered]] = theirs[covered]
 
-    if (rest := members[~covered]).size:
+    # Along a flat valley, a solver's steps may never shrink.
+    waiting = can_wait[members] & (theirs.kind != Kind.FLAT)
+    if (rest := members[~covered & ~waiting]).size:
         rest = rest[np.lexsort((value[rest], case[rest]))]
         rest = rest[wanted[rest] | (grouping.ranks(case[rest]) < most)]
         findings[rest] = look_at(rest)
