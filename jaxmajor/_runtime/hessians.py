@@ -3,7 +3,9 @@
 They batch with plain `jax.vmap`, so they also check the gradients of the faster main loop.
 """
 
+import functools
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -64,18 +66,22 @@ class Hessians:
         def call(rows: Ints, part: Any) -> Derivatives:
             padded = np.resize(rows, width)
             points = x[padded], tuple(stack[case[padded]] for stack in self._stacks)
-            found = program.result()(self._problem, points, np.resize(part, (count, self._size)))
+            with compiling.own_settings(self.dtype):
+                found = program.result()(
+                    self._problem, points, np.resize(part, (count, self._size))
+                )
             found = Derivatives(*(np.asarray(field)[: len(rows)] for field in found))
             kept = np.s_[:, : len(part)]
             return found._replace(along=found.along[kept], products=found.products[kept])
 
         def at(rows: Ints) -> Derivatives:
-            parts = [call(rows, part) for part in _chunks(directions, count)]
+            with ThreadPoolExecutor(self.threads) as pool:
+                mapped = pool.map if len(directions) > count else map
+                parts = list(mapped(functools.partial(call, rows), _chunks(directions, count)))
             along, products = zip(*((part.along, part.products) for part in parts), strict=True)
             return parts[0]._replace(along=np.hstack(along), products=np.hstack(products))
 
-        with compiling.own_settings(self.dtype):
-            each = [at(rows) for rows in _chunks(np.arange(len(x)), width)]
+        each = [at(rows) for rows in _chunks(np.arange(len(x)), width)]
         return Derivatives(*map(np.concatenate, zip(*each, strict=True)))
 
     def newton_distance(self, x: Any, case: int, radius: float) -> float:
