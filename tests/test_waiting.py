@@ -250,7 +250,7 @@ def test_a_long_default_search_says_what_it_will_cost(monkeypatch, caplog):
         jm.minimize(lambda x: jnp.sum(jnp.outer(x, np.ones(size))[0]), jm.Sphere(3), **options)
         return caplog.text
 
-    assert "100 starts need 8 min to 83 min" in (text := search(2000))
+    assert "100 starts need 2 min at 5 steps each, and 3 h at 500" in (text := search(2000))
     assert "starts=1" in text
     assert search(2000, starts=100) == search(2000, progress=False) == ""
 

@@ -8,9 +8,10 @@ from typing import Any, Self
 from jaxmajor._messages import notify, option
 
 _PATIENCE = 2.0
-_USUAL_STEPS = 20, 200
-_WORTH_A_FORECAST = 3.0
-"""Seconds, at the fewer of the usual steps."""
+_USUAL_STEPS = 5, 500
+"""Sweeps span this range, from matrices that nearly commute to those that are far from it."""
+_WORTH_A_FORECAST = 0.15
+"""Seconds for one step of all the starts."""
 _SUMMARY_SHARE = 0.05
 """The summary sorts every run so far, so it is renewed only as often as this share allows."""
 
@@ -56,11 +57,11 @@ class Progress:
 def forecast(runs: int, seconds_per_step: float) -> None:
     """For a user who did not choose the number of starts, and may not expect a wait."""
     least, most = (runs * steps * seconds_per_step for steps in _USUAL_STEPS)
-    if least >= _WORTH_A_FORECAST:
+    if runs * seconds_per_step >= _WORTH_A_FORECAST:
         notify(
             f"a step takes about {seconds_per_step:.1g} s here, so the default {runs:,} starts "
-            f"need {_duration(least)} to {_duration(most)}, at {_USUAL_STEPS[0]} to "
-            f"{_USUAL_STEPS[1]} steps each. Pass {option('starts', '1')} for the first "
+            f"need {_duration(least)} at {_USUAL_STEPS[0]} steps each, and {_duration(most)} at "
+            f"{_USUAL_STEPS[1]}. Pass {option('starts', '1')} for the first "
             "start alone, or a few more to look for other optima. Ctrl-C keeps those that have "
             "finished"
         )
