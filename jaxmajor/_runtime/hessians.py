@@ -62,6 +62,8 @@ class Hessians:
         dear = self._size > ALWAYS_DENSE or self._size * self._footprint > 2**16
         count = 1 if len(directions) == 1 and dear else self._most_directions
         program, width = self._program(count, exact, in_bulk)
+        # Of smaller Hessians, the caller forms several at once.
+        shared_out = len(directions) > ALWAYS_DENSE
 
         def call(rows: Ints, part: Any) -> Derivatives:
             padded = np.resize(rows, width)
@@ -76,7 +78,7 @@ class Hessians:
 
         def at(rows: Ints) -> Derivatives:
             with ThreadPoolExecutor(self.threads) as pool:
-                mapped = pool.map if len(directions) > count else map
+                mapped = pool.map if shared_out else map
                 parts = list(mapped(functools.partial(call, rows), _chunks(directions, count)))
             along, products = zip(*((part.along, part.products) for part in parts), strict=True)
             return parts[0]._replace(along=np.hstack(along), products=np.hstack(products))
