@@ -75,6 +75,25 @@ def test_a_large_flat_optimum():
     assert_one_optimum(jm.minimize(lambda x: diagonal @ x**2, jm.Sphere(1100), starts=2), "flat")
 
 
+def at_the_first_axis(second, third):
+    """The least of x'Dx from there, with D = 0, `second`, and the rest from `third` up to 1."""
+    diagonal = np.r_[0, second, np.geomspace(third, 1, 1098)]
+    return jm.minimize(lambda x: diagonal @ x**2, jm.Sphere(1100), starts=np.eye(1100)[:1])
+
+
+@pytest.mark.parametrize(
+    ("second", "third", "kind"), [(1e-5, 1e-5, "strict"), (0, 1e-5, "flat"), (0, 1e-7, "unchecked")]
+)
+def test_small_curvatures_do_not_make_a_large_flat_optimum_strict(second, third, kind):
+    assert_one_optimum(at_the_first_axis(second, third), kind)
+
+
+def test_small_curvatures_do_not_hide_a_large_saddle():
+    fit = at_the_first_axis(-1e-5, 1e-5)
+    assert_one_optimum(fit, "strict")
+    assert distance(fit.x, np.eye(1100)[1]) < 1e-6
+
+
 def penalised(x, weight):
     """Two wells on the circle x[2] = 0.6, held there by a penalty with a curved floor."""
     return weight * (x[2] - 0.6) ** 2 - x[0] ** 2 + 1e-4 * x[0]
@@ -321,15 +340,17 @@ def test_sweeps_between_tied_axes_end_as_a_flat_optimum():
     assert {o.kind for o in fit.optima} == {"flat"}
 
 
-def test_slow_sweeps_of_large_matrices_are_not_examined_one_by_one(monkeypatch):
+@pytest.mark.parametrize(("largest_dense", "way"), [(1024, "_examined"), (160, "_estimated")])
+def test_slow_sweeps_of_large_matrices_are_not_examined_one_by_one(largest_dense, way, monkeypatch):
     rng = np.random.default_rng(20)
     mixing = rng.normal(size=(14, 14)) * np.geomspace(1, 0.1, 14)
     matrices = mixing * rng.uniform(0.1, 9, (8, 1, 14)) @ mixing.T
-    monkeypatch.setattr(curvature, "examine", examine := mock.Mock(wraps=curvature.examine))
+    monkeypatch.setattr(curvature, "LARGEST_DENSE", largest_dense)
+    monkeypatch.setattr(curvature, way, looks := mock.Mock(wraps=getattr(curvature, way)))
     fit = jm.joint_diagonalize(matrices, starts=12)
     assert fit.runs.converged.all()
     assert fit.runs.steps.max() > 100
-    assert examine.call_count <= 2 * fit.optima_found
+    assert 0 < looks.call_count <= 2 * fit.optima_found
 
 
 def test_a_small_problem_needs_no_rescue_from_bad_conditioning():

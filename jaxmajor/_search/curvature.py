@@ -8,7 +8,7 @@ import dataclasses
 import enum
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxmajor._manifolds.points import nearest_points
 from jaxmajor._runtime import Hessians, Runner
+from jaxmajor._search import grouping, lanczos
 from jaxmajor._search.examining import examine, is_gentle, plain_curvature
 from jaxmajor._search.roughness import USUALLY_SMOOTH
 from jaxmajor._types import Bools, Columns, Floats, Ints
@@ -25,7 +26,6 @@ from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
 _BULK = 4000
 _ENTRIES_AT_ONCE = 2**16
-_LANCZOS_STEPS = 600
 
 
 class Kind(enum.IntEnum):
@@ -87,11 +87,11 @@ def tries_differences(runner: Runner) -> bool:
 
 
 def is_dear_to_examine(runner: Runner) -> bool:
-    """Whether a point that is not plain costs several whole Hessians, of hundreds of rows each."""
-    return ALWAYS_DENSE < math.prod(runner.manifold.shape) <= LARGEST_DENSE
+    """Whether a point that is not plain costs hundreds of products with its Hessian."""
+    return math.prod(runner.manifold.shape) > ALWAYS_DENSE
 
 
-def find(runner: Runner, x: Floats, case: Ints, near: Floats) -> Findings:
+def find(runner: Runner, x: Floats, case: Ints, value: Floats, near: Floats) -> Findings:
     """A point that is clearly not within its `near` is not examined."""
     findings, hessians = no_findings(len(x)), runner.hessians
     if not len(x):
@@ -115,12 +115,17 @@ def find(runner: Runner, x: Floats, case: Ints, near: Floats) -> Findings:
                 hessians, x[rows], case[rows], ends.at(rows), scale[rows]
             )
             findings[abrupt] = no_findings(int(abrupt.sum()))
-        for i in np.flatnonzero(~plain & ~abrupt & ~(findings.distance > near)):
-            own = ends.at(i)
-            if x.shape[1] <= LARGEST_DENSE:
-                findings[i] = _examined(runner, x[i], case[i], scale[i], own)
-            else:
-                findings[i] = _estimated(hessians, x[i], case[i], scale[i], own, near[i])
+        rows = np.flatnonzero(~plain & ~abrupt & ~(findings.distance > near))
+        if x.shape[1] <= LARGEST_DENSE:
+            for i in rows:
+                findings[i] = _examined(runner, x[i], case[i], scale[i], ends.at(i))
+        else:
+            for i in rows:
+                findings[i] = _estimated(hessians, x[i], case[i], scale[i], ends.at(i), near[i])
+            rows = rows[findings.distance[rows] <= near[rows]]
+            error = findings.value_error + np.nan_to_num(ends.v * findings.distance, posinf=0)
+            labels = grouping.split(case[rows], (value / unit)[rows], error[rows])
+            findings.kind[rows] = _shared_kinds(hessians, x[rows], case[rows], ends.v[rows], labels)
     # Differences of gradients cannot certify a kind, but they do reveal a saddle.
     findings.kind[~ends.exact & (findings.kind != Kind.SADDLE)] = Kind.UNCHECKED
     findings.curvature *= unit
@@ -178,16 +183,42 @@ def _examined(runner: Runner, x: Any, case: int, scale: float, ends: _Extremes) 
 def _estimated(
     hessians: Hessians, x: Any, case: int, scale: float, ends: _Extremes, near: float
 ) -> Findings:
-    """The findings for a matrix too large to examine."""
-    eps, zero = np.finfo(x.dtype).eps, _zero_curvature(ends.largest, ends.v, x.dtype)
-    signs = {Kind.STRICT: ends.least > zero, Kind.SADDLE: ends.least < -zero}
-    kind = np.select([*signs.values(), np.isfinite(ends.least)], [*signs, Kind.FLAT])
+    """The findings for a matrix too large to examine, but for its kind."""
+    eps = np.finfo(x.dtype).eps
     gentle = is_gentle(ends.v, scale, ends.size, float(eps))
     if np.isnan(ends.least):  # Without a Hessian, the gradient has to decide.
         distance = 0 if ends.v <= eps**0.5 * scale else np.inf
     else:
         distance = hessians.newton_distance(x, case, near) if gentle and near < np.inf else np.inf
-    return _of_one_point(distance, 0, 64 * eps * (ends.size + np.fmin(ends.largest, scale)), kind)
+    error = 64 * eps * (ends.size + np.fmin(ends.largest, scale))
+    return _of_one_point(distance, 0, error, Kind.UNCHECKED)
+
+
+def _shared_kinds(hessians: Hessians, x: Any, case: Ints, v: Floats, labels: Ints) -> Ints:
+    """A kind can take thousands of products, so the nearest of each label stands for all."""
+    kinds = np.zeros(len(x), np.int8)
+    for label in np.unique(labels):
+        alike = np.flatnonzero(labels == label)
+        nearest = alike[[np.argmin(v[alike])]]
+        kinds[alike] = _estimated_kind(hessians, x[nearest], case[nearest])
+    return kinds
+
+
+def _estimated_kind(hessians: Hessians, x: Any, case: Ints) -> Kind:
+    """Of one point. Small curvatures can hide a flat direction, so strict needs certainty."""
+    with _blas().limit(limits=1):
+        here, spectra = _spectra(hessians, x, case)
+        v, flat = _first_order(here)[1], False
+        for least, largest, certain in spectra:
+            zero = 100 * (np.finfo(x.dtype).eps ** 0.6 * largest + v)
+            if least < -zero:
+                return Kind.SADDLE
+            if least > zero and certain:
+                return Kind.STRICT
+            if flat:  # As many steps again have not taken it below zero.
+                break
+            flat = least <= zero
+    return Kind.FLAT if flat else Kind.UNCHECKED
 
 
 def _is_plain(ends: _Extremes, scale: Floats, eps: float) -> Bools:
@@ -259,59 +290,32 @@ def _ends_of_spectrum(H: Floats) -> tuple[Floats, Floats, Any]:
 
 
 def _iterated(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
+    here, spectra = _spectra(hessians, x, case)
+    for ends in spectra:
+        if ends.least <= np.finfo(x.dtype).eps ** 0.25 * ends.largest:  # It cannot be plain.
+            break
+    size, v, exact = _first_order(here)
+    return _Extremes(*ends, v / ends.largest, size, v, exact)  # type: ignore[arg-type]
+
+
+def _spectra(
+    hessians: Hessians, x: Any, case: Ints
+) -> tuple[Derivatives, Iterator[lanczos.Spectrum]]:
+    """At one point. Directions that leave the manifold are given a typical curvature."""
+
     def at(vector: Floats) -> Derivatives:
         return first(hessians.differentiate(x, case, vector[None].astype(x.dtype)))
 
     here = at(np.random.default_rng(0).normal(size=x.shape[1]))
-    size, v, exact = _first_order(here)
     typical = np.linalg.norm(here.products) / np.linalg.norm(here.along)
 
     def times(vector: Floats) -> Floats:
         there = at(vector)
         return np.asarray(there.products[0] + typical * (vector - there.along[0]))
 
-    def zero(largest: float) -> float:
-        return _zero_curvature(largest, v, x.dtype)
-
-    least, largest, certain = _lanczos(times, here.along[0].astype(float), zero)
-    return _Extremes(least, largest, certain, v / largest, size, v, exact)
+    return here, lanczos.estimates(times, here.along[0].astype(float))
 
 
 def _first_order(here: Derivatives) -> tuple[Any, Any, Any]:
     v = np.linalg.norm(here.tangent.astype(float), axis=-1)
     return np.abs(here.value) + here.gradient_norm, v, here.exact
-
-
-def _zero_curvature(largest: Any, v: Any, dtype: Any) -> float:
-    return float(100 * (np.finfo(dtype).eps ** 0.6 * largest + v))
-
-
-def _lanczos(
-    times: Callable[[Floats], Floats], vector: Floats, zero: Callable[[float], float]
-) -> tuple[Any, Any, bool]:
-    """The least and largest curvature, and whether the least is certain.
-
-    It is certain once conjugate gradients would have solved H z = vector, for a random vector
-    has a part along every axis, which would remain in the residual if that axis were missed.
-    """
-    vector, previous = vector / np.linalg.norm(vector), 0 * vector
-    diagonal: list[Any] = []
-    beside, pivot, residual, was_flat = [0.0], 1.0, 1.0, False
-    for step in range(1, _LANCZOS_STEPS + 1):
-        image = times(vector) - beside[-1] * previous
-        diagonal.append(vector @ image)
-        image -= diagonal[-1] * vector
-        pivot = diagonal[-1] - beside[-1] ** 2 / pivot
-        beside.append(float(np.linalg.norm(image)))
-        if not np.isfinite(beside[-1]):
-            return np.nan, np.nan, False
-        residual *= beside[-1] / abs(pivot)
-        solved = residual <= 1e-3 / len(vector) ** 0.5 or beside[-1] == 0
-        if solved or step in (20, 40, 80, 160, 320, _LANCZOS_STEPS):
-            values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
-            least, largest = values[0], np.abs(values).max()
-            if solved or least < -zero(largest) or was_flat:
-                break
-            was_flat = least <= zero(largest)
-        vector, previous = image / beside[-1], vector
-    return least, largest, bool(solved)

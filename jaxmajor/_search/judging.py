@@ -105,7 +105,7 @@ def _findings(
     near = np.where(wanted, tolerance, np.inf)
 
     def look_at(rows: Ints) -> Findings:
-        return find(runner, runs.x[rows], case[rows], near[rows])
+        return find(runner, runs.x[rows], case[rows], value[rows], near[rows])
 
     labels = grouping.split(case, value, generous_value_error(runner, runs))
     # The farthest stands for the others: a quartic valley passes for flat only from its floor.

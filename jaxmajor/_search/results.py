@@ -172,7 +172,7 @@ class Optimum(Solution):
         share: `count` as a fraction of all starts.
         kind: "strict"; "flat" if some direction has no curvature, so the solution may not be
             unique; "kink" if it lies on a kink of the objective; "saddle" if nudging the run did
-            not free it; "unchecked" if the Hessian is no guide there; "stalled" for a point that
+            not free it; "unchecked" if the Hessian does not settle it; "stalled" for a point that
             need be no optimum, where runs were stopped by a jump.
     """
 
