@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxmajor as jm
 from jaxmajor._runtime import Runner
-from jaxmajor._search import curvature
+from jaxmajor._search import curvature, finishing
 from jaxmajor.solvers import BSV
 
 SPHERE = jm.Sphere(4)
@@ -331,7 +331,9 @@ def test_sweeps_find_the_axes_of_variables_in_very_different_units(criterion):
     assert_allclose(np.abs(axes.T @ fit.basis).max(axis=1), 1, atol=1e-11)
 
 
-def test_sweeps_between_tied_axes_end_as_a_flat_optimum():
+@pytest.mark.parametrize("asked_after", [finishing._STEPS_BEFORE_DOUBT, (1, 100)])
+def test_sweeps_between_tied_axes_end_as_a_flat_optimum(asked_after, monkeypatch):
+    monkeypatch.setattr(finishing, "_STEPS_BEFORE_DOUBT", asked_after)
     axes = np.linalg.qr(np.random.default_rng(2).normal(size=(5, 5)))[0]
     diagonals = np.array([[1, 1, 1, 2, 3], [4, 4, 4, 1, 2], [2, 2, 2, 5, 1]])
     fit = jm.joint_diagonalize(axes * diagonals[:, None] @ axes.T, starts=12)

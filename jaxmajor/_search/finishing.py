@@ -26,9 +26,9 @@ from jaxmajor._types import Bools, Floats, Ints
 from jaxmajor.solvers import Solver
 from jaxmajor.solvers._newton import Newton
 
-_STEPS_BEFORE_DOUBT = 100
+_STEPS_BEFORE_DOUBT = 100, 300
 """A solver's own rule may never be met: between tied axes, the angles of sweeps do not shrink.
-So after this many steps the Hessian is asked."""
+So after each of these counts of steps the Hessian is asked."""
 
 
 class Stage(NamedTuple):
@@ -45,8 +45,8 @@ def stages_for(solver: Solver, stopping: Stopping, *, rescue: bool) -> list[Stag
     last = stopping.patience if rescue else stopping.max_steps
     # A false alarm costs the default solver only time, but would be the end of a named one.
     stages = [Stage(solver, last, 0 if has_own_rule(solver) else 1e-2 if rescue else 1e-11)]
-    if stopping.distance and hasattr(solver, "converged_within") and last > _STEPS_BEFORE_DOUBT:
-        stages.insert(0, Stage(solver, _STEPS_BEFORE_DOUBT, interim=True))
+    if stopping.distance and hasattr(solver, "converged_within"):
+        stages[:0] = [Stage(solver, n, interim=True) for n in _STEPS_BEFORE_DOUBT if n < last]
     return [*stages, Stage(Newton(), stopping.max_steps, 1e-7)] if rescue else stages
 
 
