@@ -18,7 +18,7 @@ import jaxmajor as jm
 from jaxmajor._jax import compiling
 from jaxmajor._jax.eager import arithmetic_in_numpy
 from jaxmajor._jax.versions import enable_x64
-from jaxmajor._runtime import Runner, programs, tables, turns, worker
+from jaxmajor._runtime import Runner, layout, programs, tables, turns, worker
 from jaxmajor._search import UserFunction, hardware, head_start
 
 BOX = jm.datasets.box26()
@@ -253,6 +253,16 @@ def test_a_long_default_search_says_what_it_will_cost(monkeypatch, caplog):
     assert "100 starts need 2 min at 5 steps each, and 3 h at 500" in (text := search(2000))
     assert "starts=1" in text
     assert search(2000, starts=100) == search(2000, progress=False) == ""
+
+
+@pytest.mark.parametrize(("seconds_per_step", "notices"), [(1e-3, 1), (1e-5, 0)])
+def test_runs_that_prove_long_say_so_once(seconds_per_step, notices, monkeypatch, caplog):
+    monkeypatch.setattr(Runner, "seconds_per_step", seconds_per_step)
+    monkeypatch.setattr(layout, "cores", lambda: 2)
+    S = np.diag(np.geomspace(1e-4, 1, 100))
+    with pytest.warns(jm.ConvergenceWarning):
+        jm.minimize(lambda x: jnp.sum(S * jnp.outer(x, x)), jm.Sphere(100), max_steps=40)
+    assert len(caplog.records) == caplog.text.count("100 starts need 4 s or more") == notices
 
 
 def test_the_result_names_its_device():

@@ -72,7 +72,7 @@ def eeg() -> None:
         return [channels, count, notice, int(fit.runs.steps[0]), ours, _rjd_seconds(matrices)]
 
     header = "channels", "matrices", "forecast after, s", "sweeps", "starts=1, s", "rjd, s"
-    sizes = (32, 20), (32, 528), (64, 20), (64, 528)
+    sizes = (32, 20), (32, 528), (64, 2), (64, 20), (64, 528)
     print_table("Joint diagonalisation", header, (row(*size) for size in sizes))
 
 

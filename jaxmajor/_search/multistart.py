@@ -11,13 +11,14 @@ from jaxmajor._runtime import Lead, Runner, Starts, Status, Trail
 from jaxmajor._search.choosing import choose_solver
 from jaxmajor._search.curvature import tries_differences
 from jaxmajor._search.finishing import Finisher, Stage, stages_for
+from jaxmajor._search.forecast import Forecast
 from jaxmajor._search.grouping import fingerprinter
 from jaxmajor._search.head_start import lead_if_faithful, rough_runner
 from jaxmajor._search.judging import JudgedRuns
 from jaxmajor._search.mixed import finish_in_float64
 from jaxmajor._search.nudging import finish
 from jaxmajor._search.options import MAX_STARTS, Options
-from jaxmajor._search.progress import Progress, forecast
+from jaxmajor._search.progress import Progress
 from jaxmajor._search.roughness import ROUGH
 from jaxmajor._search.run_log import Groups, KnownOptima, RunLog
 from jaxmajor._search.smoothing import Smoothing
@@ -28,7 +29,6 @@ from jaxmajor._types import Floats, Ints
 AUTO_STARTS = tuple(200 * 2**doublings for doublings in range(8))
 _AUTO_HITS, _AUTO_UNSEEN = 10, 0.01
 _MAX_RUNS_WITH_HISTORY = 10_000
-_LARGE_FOOTPRINT = 2**12
 _PORTION_ENTRIES = 2**20
 """The matrices of a portion are all kept until its runs are finished."""
 _FIRST_PORTION = 8192
@@ -92,6 +92,9 @@ class MultiStart:
         self._paused: list[JudgedRuns] = []
         """The runs of the current portion that have reached their first pause."""
         self._known: KnownOptima | None = None
+        # In a stack, the bar soon tells what it will cost.
+        unwarned = task.cases == 1 and not options.starts_given and options.progress is not False
+        self._forecast = Forecast(self._beginner.runner, self._rounds[0], wanted=unwarned)
 
     def run(self) -> Groups:
         points, cases = probes(self.task.manifold), self.log.cases
@@ -101,7 +104,7 @@ class MultiStart:
         if self._rough:
             self._lead = lead_if_faithful(self._rough, self.runner, self.at_probes, self.stopping)
         self.log.scales = self.runner.scales
-        self._forecast()
+        self._forecast.from_calibration()
         size = max(_PORTION_ENTRIES // math.prod(self.task.manifold.shape), 8 * self.runner.lanes)
         with Progress(self.options.progress, self._summary) as progress:
             for starts in self._rounds:
@@ -137,12 +140,6 @@ class MultiStart:
         finished, cases = self.log.finished(), self.log.cases
         return self.log.group(finished) if len(np.unique(finished % cases)) == cases else None
 
-    def _forecast(self) -> None:
-        # In a small problem a slow first call says nothing, and in a stack the bar soon tells.
-        large = self.runner.footprint > _LARGE_FOOTPRINT and self.log.cases == 1
-        if large and not self.options.starts_given and self.options.progress is not False:
-            forecast(self._rounds[0], self.runner.seconds_per_step)
-
     def _can_know_optima(self) -> bool:
         return self.log.cases == 1 and self.trail is None and self._beginner is self._finisher
 
@@ -152,6 +149,7 @@ class MultiStart:
         boxes = known and known.boxes
         for runs, repeats in self._beginner.begin(starts, self.trail, boxes, self._lead):
             self._paused.append(runs)
+            self._forecast.from_runs(runs.steps)
             if known:
                 self.log.record_repeats(repeats, known)
             done = len(repeats) + int(np.sum(runs.status != Status.OUT_OF_STEPS))

@@ -1,17 +1,11 @@
-"""The progress bar, and the forecast of a long search."""
+"""The progress bar."""
 
 import sys
 import time
 from collections.abc import Callable
 from typing import Any, Self
 
-from jaxmajor._messages import notify, option
-
 _PATIENCE = 2.0
-_USUAL_STEPS = 5, 500
-"""Sweeps span this range, from matrices that nearly commute to those that are far from it."""
-_WORTH_A_FORECAST = 0.15
-"""Seconds for one step of all the starts."""
 _SUMMARY_SHARE = 0.05
 """The summary sorts every run so far, so it is renewed only as often as this share allows."""
 
@@ -52,24 +46,6 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
-
-
-def forecast(runs: int, seconds_per_step: float) -> None:
-    """For a user who did not choose the number of starts, and may not expect a wait."""
-    least, most = (runs * steps * seconds_per_step for steps in _USUAL_STEPS)
-    if runs * seconds_per_step >= _WORTH_A_FORECAST:
-        notify(
-            f"a step takes about {seconds_per_step:.1g} s here, so the default {runs:,} starts "
-            f"need {_duration(least)} at {_USUAL_STEPS[0]} steps each, and {_duration(most)} at "
-            f"{_USUAL_STEPS[1]}. Pass {option('starts', '1')} for the first "
-            "start alone, or a few more to look for other optima. Ctrl-C keeps those that have "
-            "finished"
-        )
-
-
-def _duration(seconds: float) -> str:
-    unit, length = ("h", 3600) if seconds > 7200 else ("min", 60) if seconds > 120 else ("s", 1)
-    return f"{seconds / length:.0f} {unit}"
 
 
 def _open_bar(total: int, done: int, unit: str) -> Any:
