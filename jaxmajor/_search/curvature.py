@@ -291,8 +291,10 @@ def _ends_of_spectrum(H: Floats) -> tuple[Floats, Floats, Any]:
 
 def _iterated(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
     here, spectra = _spectra(hessians, x, case)
+    eps, zero = float(np.finfo(x.dtype).eps), np.zeros(())
     for ends in spectra:
-        if ends.least <= np.finfo(x.dtype).eps ** 0.25 * ends.largest:  # It cannot be plain.
+        # It cannot be plain, whatever its v and scale.
+        if ends.least <= plain_curvature(ends.largest, zero, zero, eps):
             break
     size, v, exact = _first_order(here)
     return _Extremes(*ends, v / ends.largest, size, v, exact)  # type: ignore[arg-type]
