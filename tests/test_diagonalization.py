@@ -38,18 +38,19 @@ def sharing(B, diagonals):
     return B * np.asarray(diagonals)[:, None, :] @ B.T
 
 
-@pytest.mark.parametrize("p", [2, 5, 6])
-def test_a_sweep_meets_each_pair_once_and_restores_the_order(p):
+@pytest.mark.parametrize("rows", [1, 5000])  # Long columns take their rounds by twos.
+@pytest.mark.parametrize("p", [2, 3, 5, 6])
+def test_a_sweep_meets_each_pair_once_and_restores_the_order(p, rows):
     met = []
 
     def angles(x, y):
-        met.extend(map(sorted, zip(x[0].tolist(), y[0].tolist(), strict=True)))
-        return 0 * x[0]
+        met.extend(map(sorted, zip(x[:, 0].tolist(), y[:, 0].tolist(), strict=True)))
+        return 0 * x[:, 0]
 
     with jax.disable_jit():
-        after = sweep(angles, jnp.asarray([range(p)], float))
+        after = sweep(angles, jnp.asarray(np.tile(np.arange(p), (rows, 1)), float))
     assert sorted(map(tuple, met)) == list(itertools.combinations(range(p), 2))
-    assert after.tolist() == [list(range(p))]
+    assert after.tolist() == [list(range(p))] * rows
 
 
 @settings(max_examples=8)

@@ -26,13 +26,13 @@ class FluryGautschi(Sweeping):
 
     def swept(self, B: Array) -> Array:
         def angles(first: Array, second: Array) -> Array:
-            x, y = first[1:], second[1:]
-            return self._g_level(jnp.sum(x * x, 1), jnp.sum(y * y, 1), jnp.sum(x * y, 1))
+            x, y = first[:, 1:], second[:, 1:]
+            return self._g_level(jnp.sum(x * x, 2), jnp.sum(y * y, 2), jnp.sum(x * y, 2))
 
         return sweep(angles, jnp.concatenate([B[None], self.roots @ B]))[0]
 
     def _g_level(self, a: Array, b: Array, c: Array) -> Array:
-        """The angle of Q for the blocks T_i = [[a, c], [c, b]], each of shape (groups, pairs).
+        """The angle of Q for the blocks T_i = [[a, c], [c, b]], each of shape (pairs, groups).
 
         With d1, d2 the diagonal of Q'T_i Q, the next Q holds the eigenvectors of
         sum_i n_i (d1 - d2) / (d1 d2) T_i.
@@ -41,13 +41,13 @@ class FluryGautschi(Sweeping):
         determinant = jnp.maximum(a * b - c**2, jnp.finfo(a.dtype).eps * a * b)
 
         def g_step(_: Array, t: Array) -> Array:
-            cos, sin = cos_and_sin(2 * t)
+            cos, sin = cos_and_sin(2 * t[:, None])
             gap, off_diagonal = (a - b) * cos + 2 * c * sin, c * cos - (a - b) / 2 * sin
             # Turning keeps the determinant, which gives d1 d2 without cancellation.
-            share = self.weights[:, None] * gap / (determinant + off_diagonal**2)
+            share = self.weights * gap / (determinant + off_diagonal**2)
             return (
-                t + jnp.arctan2(2 * jnp.sum(share * off_diagonal, 0), jnp.sum(share * gap, 0)) / 2
+                t + jnp.arctan2(2 * jnp.sum(share * off_diagonal, 1), jnp.sum(share * gap, 1)) / 2
             )
 
         # Zeros made from the data are batched like it, which keeps the loop vectorised.
-        return repeat(_G_STEPS, g_step, 0 * a[0])
+        return repeat(_G_STEPS, g_step, 0 * a[:, 0])

@@ -21,10 +21,11 @@ class PairwiseOrthomax(Sweeping):
         n = len(self.A)
 
         def angles(x: Array, y: Array) -> Array:
-            u, w = x[:n] ** 2 - y[:n] ** 2, 2 * x[:n] * y[:n]
-            sum_u, sum_w = u.sum(0), w.sum(0)
-            numerator = 2 * (jnp.sum(u * w, 0) - self.kappa * sum_u * sum_w)
-            denominator = jnp.sum(u**2 - w**2, 0) - self.kappa * (sum_u**2 - sum_w**2)
+            x, y = x[:, :n], y[:, :n]
+            u, w = x**2 - y**2, 2 * x * y
+            sum_u, sum_w = u.sum(1), w.sum(1)
+            numerator = 2 * (jnp.sum(u * w, 1) - self.kappa * sum_u * sum_w)
+            denominator = jnp.sum(u**2 - w**2, 1) - self.kappa * (sum_u**2 - sum_w**2)
             return jnp.arctan2(numerator, denominator) / 4
 
         return sweep(angles, jnp.concatenate([self.A @ T, T]))[n:]
@@ -39,9 +40,9 @@ class PairwiseDiagonalizer(Sweeping):
 
     def swept(self, T: Array) -> Array:
         def angles(first: Array, second: Array) -> Array:
-            x, Ex, y, Ey = first[0], first[1:], second[0], second[1:]
-            u = jnp.sum(x * Ex - y * Ey, 1)  # F[l, l] - F[j, j]
-            w = 2 * jnp.sum(x * Ey, 1)  # 2 F[l, j]
-            return jnp.arctan2(2 * jnp.sum(u * w, 0), jnp.sum(u**2 - w**2, 0)) / 4
+            x, Ex, y, Ey = first[:, :1], first[:, 1:], second[:, :1], second[:, 1:]
+            u = jnp.sum(x * Ex - y * Ey, 2)  # F[l, l] - F[j, j]
+            w = 2 * jnp.sum(x * Ey, 2)  # 2 F[l, j]
+            return jnp.arctan2(2 * jnp.sum(u * w, 1), jnp.sum(u**2 - w**2, 1)) / 4
 
         return sweep(angles, jnp.concatenate([T[None], self.matrices @ T]))[0]

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmajor._linalg import gram, norm
 from jaxmajor._tuning import apart, repeat
 from jaxmajor.solvers._protocol import Point, Problem
+
+_MOST_ENTRIES_TO_COPY = 2**13
 
 
 class _Turns(NamedTuple):
@@ -42,21 +45,39 @@ class Sweeping:
 def sweep(angles: Callable[[Array, Array], Array], M: Array) -> Array:
     """Replace each pair of columns [x y] of M, a matrix or a stack, by [x y] R(t).
 
-    `angles(x, y)` gets the pairs of one round along the last axis, and returns their t.
+    `angles(x, y)` gets the pairs of one round along the first axis, and returns their t.
     The rounds are a round-robin tournament: the first column meets the last, the second the
     last but one, and so on, and then all move up a place. The final move restores the order.
     """
-    p = M.shape[-1]
+    *shape, p = M.shape
     # With an odd count the middle column rests. With an even one the first keeps its place.
-    pairs, fixed = p // 2, 1 - p % 2
+    pairs, resting, fixed = p // 2, p % 2, 1 - p % 2
+    moved_up = np.r_[:fixed, p - 1, fixed : p - 1]
 
-    def play_round(_: Array, M: Array) -> Array:
-        x, resting, y = M[..., :pairs], M[..., pairs:-pairs], jnp.flip(M[..., -pairs:], -1)
+    def play_round(columns: Array) -> Array:
+        opponents = jnp.flip(columns, 0)
+        x, y = (side[:pairs].reshape(pairs, *shape) for side in (columns, opponents))
         cos, sin = cos_and_sin(angles(x, y))
-        M = jnp.concatenate([cos * x + sin * y, resting, jnp.flip(cos * y - sin * x, -1)], -1)
-        return jnp.concatenate([M[..., :fixed], M[..., -1:], M[..., fixed:-1]], -1)
+        cos = jnp.concatenate([cos, np.ones(resting, M.dtype), jnp.flip(cos)])
+        sin = jnp.concatenate([sin, np.zeros(resting, M.dtype), -jnp.flip(sin)])
+        turned = apart(cos)[:, None] * columns + apart(sin)[:, None] * opponents
+        return turned.at[moved_up].get(mode="promise_in_bounds")
 
-    return repeat(p - fixed, play_round, M) if pairs else M
+    if not pairs:
+        return M
+    # With each column in one piece of memory, a round turns and moves them all in one kernel.
+    return _played(p - fixed, play_round, M.reshape(-1, p).T).T.reshape(M.shape)
+
+
+def _played(rounds: int, play: Callable[[Array], Array], columns: Array) -> Array:
+    """After an odd number of rounds.
+
+    A round cannot write over its input, so a loop of single rounds copies each result back. Taken
+    by twos they need no copy, but twice the time to compile, which only long columns repay.
+    """
+    if columns.size <= _MOST_ENTRIES_TO_COPY:
+        return repeat(rounds, lambda _, columns: play(columns), columns)
+    return repeat(rounds // 2, lambda _, columns: play(apart(play(columns))), apart(play(columns)))
 
 
 def cos_and_sin(t: Array) -> tuple[Array, Array]:
