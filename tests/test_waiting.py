@@ -18,7 +18,7 @@ import jaxmajor as jm
 from jaxmajor._jax import compiling
 from jaxmajor._jax.eager import arithmetic_in_numpy
 from jaxmajor._jax.versions import enable_x64
-from jaxmajor._runtime import Runner, layout, programs, tables, turns, worker
+from jaxmajor._runtime import Runner, layout, planning, programs, tables, turns, worker
 from jaxmajor._search import UserFunction, hardware, head_start
 
 BOX = jm.datasets.box26()
@@ -240,6 +240,16 @@ def test_a_head_start_on_a_rugged_function_ends_when_rounding_stops_it(precision
     fit = jm.rotate(BOX, rugged, starts=300, rtol=1e-7)
     assert "float32" in precisions
     assert fit.runs.steps.mean() < 1.5 * exact.runs.steps.mean()
+
+
+@pytest.mark.parametrize(("solver", "width"), [("newton", 1), ("bsv", 32)])
+def test_large_runs_do_not_wait_for_each_others_inner_loops(solver, width, monkeypatch):
+    def instead_of_compiling(plan, *_):
+        raise LookupError(plan.width)
+
+    monkeypatch.setattr(planning, "Loop", instead_of_compiling)
+    with pytest.raises(LookupError, match=f"^{width}$"):
+        jm.minimize(lambda X: X[0, 0], jm.Oblique(400, 3), solver=solver)
 
 
 def test_a_long_default_search_says_what_it_will_cost(monkeypatch, caplog):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxmajor._jax import lapack
-from jaxmajor._jax.jaxprs import types_of
+from jaxmajor._jax.jaxprs import equations_in, types_of
 from jaxmajor._jax.pruning import needed_for
 from jaxmajor._jax.versions import jaxprs_in_params
 from jaxmajor._types import PyTree
@@ -23,6 +23,8 @@ class Survey(NamedTuple):
     """The rounding unit of the narrowest type that they are cast down to, or 0."""
     factorises: bool
     """Whether LAPACK is called on them."""
+    iterates: bool
+    """Whether a loop over them ends by a test of floats, and so not at once for all starts."""
     operations: frozenset[str]
     """The names of what is done to floats on the way to the first output."""
 
@@ -44,6 +46,7 @@ def survey(function: Callable[[PyTree, PyTree], Any], varying: PyTree, shared: P
         max(1, *(getattr(array, "size", 0) for array in arrays)),
         max((float(jnp.finfo(t).eps) for t in narrow), default=0),
         any(e.primitive.name in lapack.ROUTINES for e in equations),
+        any(map(_tests_floats, equations)),
         frozenset(
             _name(e) for e in _depending_on(_for_first_output(jaxpr), sources) if _takes_floats(e)
         ),
@@ -58,6 +61,14 @@ def _for_first_output(jaxpr: Jaxpr) -> Jaxpr:
 def _takes_floats(equation: JaxprEqn) -> bool:
     first = types_of(equation.invars)[0]
     return jnp.issubdtype(getattr(first, "dtype", bool), jnp.floating)
+
+
+def _tests_floats(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "while":
+        return False
+    return any(
+        e.invars and _takes_floats(e) for e in equations_in(equation.params["cond_jaxpr"].jaxpr)
+    )
 
 
 def _name(equation: JaxprEqn) -> str:

@@ -152,7 +152,7 @@ def demand_of(
     step = _survey_step((for_accelerator(), separable and not plain), first_case(solver), seen)
     footprint = max(objective.footprint, step.footprint)
     unknowns, itemsize = math.prod(problem.manifold.shape), problem.scale.dtype.itemsize
-    return layout.Demand(unknowns, footprint, step.factorises, separable, itemsize)
+    return layout.Demand(unknowns, footprint, step.factorises, step.iterates, separable, itemsize)
 
 
 @compiling.per_signature
