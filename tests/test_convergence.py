@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
-from jaxmajor._runtime import Runner
+from jaxmajor._runtime import Runner, lanczos
 from jaxmajor._search import curvature, finishing
 from jaxmajor.solvers import BSV
 
@@ -70,6 +70,7 @@ def test_large_problems(size, solver):
     assert distance(fit.x, np.eye(size)[0]) < 1e-6
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_large_flat_optimum():
     diagonal = np.maximum(np.arange(1100.0) / 100, 1) + (np.arange(1100) > 100)
     assert_one_optimum(jm.minimize(lambda x: diagonal @ x**2, jm.Sphere(1100), starts=2), "flat")
@@ -82,14 +83,22 @@ def at_the_first_axis(second, third):
 
 
 @pytest.mark.parametrize(
-    ("second", "third", "kind"), [(1e-5, 1e-5, "strict"), (0, 1e-5, "flat"), (0, 1e-7, "unchecked")]
+    ("second", "third", "kind"), [(1e-5, 1e-5, "strict"), (0, 1e-5, "flat"), (0, 1e-7, "flat")]
 )
+@pytest.mark.usefixtures("optimised")
 def test_small_curvatures_do_not_make_a_large_flat_optimum_strict(second, third, kind):
     assert_one_optimum(at_the_first_axis(second, third), kind)
 
 
-def test_small_curvatures_do_not_hide_a_large_saddle():
-    fit = at_the_first_axis(-1e-5, 1e-5)
+def test_a_kind_that_needs_too_many_steps_is_unchecked(monkeypatch):
+    monkeypatch.setattr(lanczos, "step_counts", lambda footprint: (20, 640))
+    assert_one_optimum(at_the_first_axis(0, 1e-7), "unchecked")
+
+
+@pytest.mark.parametrize("small", [1e-5, 1e-7])
+@pytest.mark.usefixtures("optimised")
+def test_small_curvatures_do_not_hide_a_large_saddle(small):
+    fit = at_the_first_axis(-small, small)
     assert_one_optimum(fit, "strict")
     assert distance(fit.x, np.eye(1100)[1]) < 1e-6
 
@@ -343,6 +352,7 @@ def test_sweeps_between_tied_axes_end_as_a_flat_optimum(asked_after, monkeypatch
 
 
 @pytest.mark.parametrize(("largest_dense", "way"), [(1024, "_examined"), (160, "_estimated")])
+@pytest.mark.usefixtures("optimised")
 def test_slow_sweeps_of_large_matrices_are_not_examined_one_by_one(largest_dense, way, monkeypatch):
     rng = np.random.default_rng(20)
     mixing = rng.normal(size=(14, 14)) * np.geomspace(1, 0.1, 14)

@@ -89,8 +89,8 @@ def _ask_for_the_rest(search: multistart.MultiStart, loop: Loop) -> None:
         own._program(count, exact, in_bulk)
     with compiling.own_settings(dtype):
         if size > ALWAYS_DENSE:
-            case = tuple(stack[0, ...] for stack in own._stacks)
-            numbers = np.zeros(size, dtype), case, np.zeros((), dtype)
+            own._lanczos_program()
+            numbers = np.zeros(size, dtype), own._of_case(0), np.zeros((), dtype)
             hessians._distance_program(own._device, own._problem, *numbers)
         if search._can_know_optima():
             measures = search._fingerprint

@@ -4,21 +4,25 @@ They batch with plain `jax.vmap`, so they also check the gradients of the faster
 """
 
 import functools
+import itertools
 import math
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmajor._jax import compiling
 from jaxmajor._jax.survey import Survey
+from jaxmajor._runtime import lanczos
 from jaxmajor._runtime.cases import split_cases, with_case
 from jaxmajor._runtime.layout import cores
 from jaxmajor._runtime.minimization import Minimization
 from jaxmajor._types import Ints
-from jaxmajor.solvers._derivatives import Derivatives, differentiate
+from jaxmajor.solvers._derivatives import Derivatives, differentiate, first
 from jaxmajor.solvers._newton import ALWAYS_DENSE, iterated_step
 
 _WORKSPACE = 2**22
@@ -41,11 +45,15 @@ class Hessians:
         room = max(1, _WORKSPACE // self._footprint)
         parts = math.ceil(self._size / min(room, ALWAYS_DENSE))
         self._most_directions = math.ceil(self._size / parts)
+        self._steps_at_once, self._most_steps = lanczos.step_counts(self._footprint)
         self._programs: dict[tuple[int, bool, bool], tuple[compiling.Program, int]] = {}
 
     def anticipate(self, *, in_bulk: bool = False) -> None:
         """Begin to compile the usual program in the background, beside the main loop."""
-        self._program(self._most_directions if self._size <= ALWAYS_DENSE else 1, True, in_bulk)
+        if self._size <= ALWAYS_DENSE:
+            self._program(self._most_directions, True, in_bulk)
+        else:
+            self._lanczos_program()
 
     def pose(self, problem: Minimization) -> None:
         """The same problem with other numbers."""
@@ -59,7 +67,7 @@ class Hessians:
         `in_bulk` says that so many points are coming that a wider program is worth compiling.
         """
         # A program for one direction is worth compiling only if the idle ones are dear.
-        dear = self._size > ALWAYS_DENSE or self._size * self._footprint > 2**16
+        dear = self._size * self._footprint > 2**16
         count = 1 if len(directions) == 1 and dear else self._most_directions
         program, width = self._program(count, exact, in_bulk)
         # Of smaller Hessians, the caller forms several at once.
@@ -86,12 +94,34 @@ class Hessians:
         each = [at(rows) for rows in _chunks(np.arange(len(x)), width)]
         return Derivatives(*map(np.concatenate, zip(*each, strict=True)))
 
+    def spectra(self, x: Any, case: int) -> tuple[Derivatives, Iterator[lanczos.Spectrum]]:
+        """At one point, its derivatives along no direction, and ever better `lanczos.estimates`."""
+        own, program = self._of_case(case), self._lanczos_program().result()
+
+        def calls(now: lanczos.Recurrence) -> Iterator[tuple[Any, Derivatives]]:
+            while True:
+                with compiling.own_settings(self.dtype):
+                    now, *found = program(self._problem, x, own, now)
+                yield jax.tree.map(np.asarray, tuple(found))
+
+        entries, here = next(later := calls(lanczos.begin(self._size, self.dtype)))
+        every = itertools.chain(entries, (row for rows, _ in later for row in rows))
+        return here, lanczos.estimates(itertools.islice(every, self._most_steps), self._size)
+
     def newton_distance(self, x: Any, case: int, radius: float) -> float:
         """The length of Newton's step by conjugate gradients, or inf if it exceeds `radius`."""
-        own = tuple(stack[case, ...] for stack in self._stacks)
-        args = self._problem, x, own, np.array(radius, x.dtype)
+        args = self._problem, x, self._of_case(case), np.array(radius, x.dtype)
         with compiling.own_settings(self.dtype):
             return float(_distance_program(self._device, *args).result()(*args))
+
+    def _of_case(self, case: int) -> tuple[Any, ...]:
+        return tuple(stack[case, ...] for stack in self._stacks)
+
+    def _lanczos_program(self) -> compiling.Program:
+        start = lanczos.begin(self._size, self.dtype)
+        args = self._problem, start.vector, self._of_case(0), start
+        with compiling.own_settings(self.dtype):
+            return _steps_program((self._device, self._steps_at_once), *args)
 
     def _program(self, count: int, exact: bool, in_bulk: bool) -> tuple[compiling.Program, int]:
         """The program for `count` directions, and how many points it takes."""
@@ -125,6 +155,22 @@ def _products_program(setting: tuple[Any, compiling.Effort, bool], *args: Any) -
         return differentiate(with_case(problem, case), x, directions, exact=exact)
 
     return compiling.on_one_device(device, jax.vmap(products, (None, 0, None)), args, effort)
+
+
+@compiling.per_signature
+def _steps_program(setting: tuple[Any, int], *args: Any) -> compiling.Program:
+    device, count = setting
+
+    def steps(problem: Minimization, x: Any, case: tuple[Any, ...], start: Any) -> Any:
+        def step(now: lanczos.Recurrence, _: None) -> Any:
+            there = differentiate(with_case(problem, case), x, now.vector[None])
+            after, entries = lanczos.step(now, there)
+            return after, (entries, there._replace(along=there.along[:0], products=there.along[:0]))
+
+        end, (entries, each) = lax.scan(step, start, length=count)
+        return end, entries, first(each)
+
+    return compiling.on_one_device(device, steps, args, "brisk")
 
 
 @compiling.per_signature

@@ -8,7 +8,6 @@ import dataclasses
 import enum
 import functools
 import math
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,11 +15,11 @@ import numpy as np
 
 from jaxmajor._manifolds.points import nearest_points
 from jaxmajor._runtime import Hessians, Runner
-from jaxmajor._search import grouping, lanczos
+from jaxmajor._search import grouping
 from jaxmajor._search.examining import examine, is_gentle, plain_curvature
 from jaxmajor._search.roughness import USUALLY_SMOOTH
 from jaxmajor._types import Bools, Columns, Floats, Ints
-from jaxmajor.solvers._derivatives import Derivatives, first, hessian
+from jaxmajor.solvers._derivatives import Derivatives, hessian
 from jaxmajor.solvers._newton import ALWAYS_DENSE
 from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
@@ -199,25 +198,24 @@ def _shared_kinds(hessians: Hessians, x: Any, case: Ints, v: Floats, labels: Int
     kinds = np.zeros(len(x), np.int8)
     for label in np.unique(labels):
         alike = np.flatnonzero(labels == label)
-        nearest = alike[[np.argmin(v[alike])]]
+        nearest = alike[np.argmin(v[alike])]
         kinds[alike] = _estimated_kind(hessians, x[nearest], case[nearest])
     return kinds
 
 
-def _estimated_kind(hessians: Hessians, x: Any, case: Ints) -> Kind:
+def _estimated_kind(hessians: Hessians, x: Any, case: int) -> Kind:
     """Of one point. Small curvatures can hide a flat direction, so strict needs certainty."""
-    with _blas().limit(limits=1):
-        here, spectra = _spectra(hessians, x, case)
-        v, flat = _first_order(here)[1], False
-        for least, largest, certain in spectra:
-            zero = 100 * (np.finfo(x.dtype).eps ** 0.6 * largest + v)
-            if least < -zero:
-                return Kind.SADDLE
-            if least > zero and certain:
-                return Kind.STRICT
-            if flat:  # As many steps again have not taken it below zero.
-                break
-            flat = least <= zero
+    here, spectra = hessians.spectra(x, case)
+    v, flat = _first_order(here)[1], False
+    for least, largest, certain in spectra:
+        zero = 100 * (np.finfo(x.dtype).eps ** 0.6 * largest + v)
+        if least < -zero:
+            return Kind.SADDLE
+        if least > zero and certain:
+            return Kind.STRICT
+        if flat:  # As many steps again have not taken it below zero.
+            break
+        flat = least <= zero
     return Kind.FLAT if flat else Kind.UNCHECKED
 
 
@@ -290,7 +288,7 @@ def _ends_of_spectrum(H: Floats) -> tuple[Floats, Floats, Any]:
 
 
 def _iterated(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
-    here, spectra = _spectra(hessians, x, case)
+    here, spectra = hessians.spectra(x[0], case[0])
     eps, zero = float(np.finfo(x.dtype).eps), np.zeros(())
     for ends in spectra:
         # It cannot be plain, whatever its v and scale.
@@ -298,24 +296,6 @@ def _iterated(hessians: Hessians, x: Any, case: Ints) -> _Extremes:
             break
     size, v, exact = _first_order(here)
     return _Extremes(*ends, v / ends.largest, size, v, exact)  # type: ignore[arg-type]
-
-
-def _spectra(
-    hessians: Hessians, x: Any, case: Ints
-) -> tuple[Derivatives, Iterator[lanczos.Spectrum]]:
-    """At one point. Directions that leave the manifold are given a typical curvature."""
-
-    def at(vector: Floats) -> Derivatives:
-        return first(hessians.differentiate(x, case, vector[None].astype(x.dtype)))
-
-    here = at(np.random.default_rng(0).normal(size=x.shape[1]))
-    typical = np.linalg.norm(here.products) / np.linalg.norm(here.along)
-
-    def times(vector: Floats) -> Floats:
-        there = at(vector)
-        return np.asarray(there.products[0] + typical * (vector - there.along[0]))
-
-    return here, lanczos.estimates(times, here.along[0].astype(float))
 
 
 def _first_order(here: Derivatives) -> tuple[Any, Any, Any]:
