@@ -2,15 +2,17 @@
 
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
-from jaxmajor._runtime import Runner, lanczos
+from jaxmajor._jax import compiling
+from jaxmajor._runtime import Minimization, Runner, lanczos
 from jaxmajor._search import curvature, finishing
-from jaxmajor.solvers import BSV
+from jaxmajor.solvers import BSV, _newton
 
 SPHERE = jm.Sphere(4)
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
@@ -68,6 +70,30 @@ def test_large_problems(size, solver):
     fit = jm.minimize(lambda x: diagonal @ x**2, jm.Sphere(size), starts=2, solver=solver)
     assert_one_optimum(fit)
     assert distance(fit.x, np.eye(size)[0]) < 1e-6
+
+
+def test_newton_iterates_on_a_middling_problem_until_that_fails(monkeypatch):
+    def whole_hessian(problem, point, radius):
+        return _newton.Step(point.x * np.nan, radius, radius, radius, radius)
+
+    monkeypatch.setattr(_newton, "dense_step", whole_hessian)
+
+    @jax.jit
+    def step(diagonal, x, state):
+        problem = Minimization(jm.Euclidean(200), lambda x: diagonal @ x**2)
+        return _newton.Newton().step(problem, problem.evaluate(x), state)
+
+    def from_equal_slopes(span, state):
+        diagonal = np.geomspace(1, span, 200)
+        return step(diagonal, 1e-3 / diagonal, state)
+
+    with compiling.own_settings("float64"):
+        fresh = _newton.Newton().init(None, jnp.zeros(200))
+        solved, after = from_equal_slopes(1e4, fresh)
+        assert np.abs(solved).max() < 1e-5 and after.iterating
+        unsolved, after = from_equal_slopes(1e12, fresh)
+        assert np.isnan(unsolved).all()
+        assert np.isnan(from_equal_slopes(1e4, after)[0]).all()
 
 
 @pytest.mark.usefixtures("optimised")

@@ -39,6 +39,8 @@ class _State(NamedTuple):
     step: Step
     shrinking: Array
     """Whether Newton's step is shorter than the last. Beside a pole it is tiny, but grows."""
+    iterating: Array
+    """Whether conjugate gradients have sufficed so far, and so are worth trying again."""
 
 
 @pytree
@@ -54,15 +56,14 @@ class Newton:
 
     def init(self, problem: Problem, x: Array) -> _State:
         zero = jnp.zeros((), x.dtype)
-        return _State(
-            zero + 0.5, Step(jnp.zeros_like(x), zero, zero, zero, zero), jnp.asarray(False)
-        )
+        step = Step(jnp.zeros_like(x), zero, zero, zero, zero)
+        return _State(zero + 0.5, step, shrinking=jnp.asarray(False), iterating=jnp.asarray(True))
 
     def step(self, problem: Problem, point: Point, state: _State) -> tuple[Array, _State]:
-        step = _best_step(problem, point, state.radius)
+        step, iterating = _best_step(problem, point, state.radius, state.iterating)
         shrinking = step.distance <= state.step.distance
         proposal = problem.manifold.retract_nearby(point.x, step.move)
-        return proposal, _State(state.radius, step, shrinking)
+        return proposal, _State(state.radius, step, shrinking, iterating)
 
     def review(
         self, problem: Problem, point: Point, trial: Point, state: _State
@@ -87,16 +88,19 @@ class Newton:
         return stuck | (state.shrinking & (state.step.distance <= tolerance))
 
 
-def _best_step(problem: Problem, point: Point, radius: Array) -> Step:
+def _best_step(
+    problem: Problem, point: Point, radius: Array, iterating: Array
+) -> tuple[Step, Array]:
     n = point.x.size
     if n <= ALWAYS_DENSE:
-        return dense_step(problem, point, radius)
+        return dense_step(problem, point, radius), iterating
     if n > LARGEST_DENSE:
-        return iterated_step(problem, point, radius, 1e-3)[0]
-    step, solved = iterated_step(problem, point, radius, 1e-3, n // 4)
+        return iterated_step(problem, point, radius, 1e-3)[0], iterating
+    # Rounding makes them need more than n iterations, which still cost less than to factorise.
+    step, solved = iterated_step(problem, point, radius, 1e-3, jnp.where(iterating, 4 * n, 0))
     # Near the end, only the whole Hessian can tell a small slope from rounding error.
     enough = solved & (step.distance > jnp.finfo(radius.dtype).eps ** 0.45)
-    return lax.cond(enough, lambda: step, lambda: dense_step(problem, point, radius))
+    return lax.cond(enough, lambda: step, lambda: dense_step(problem, point, radius)), solved
 
 
 def dense_step(problem: Problem, point: Point, radius: Array) -> Step:
@@ -166,7 +170,7 @@ class _Iterate(NamedTuple):
 
 
 def iterated_step(
-    problem: Problem, point: Point, radius: Array, rtol: float, most: int = 10_000
+    problem: Problem, point: Point, radius: Array, rtol: float, most: int | Array = 10_000
 ) -> tuple[Step, Array]:
     """Conjugate gradients on H move = -g, and whether they ended within `most` iterations.
 
