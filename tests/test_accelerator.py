@@ -119,7 +119,9 @@ def test_a_users_manifold_is_traced_for_the_device(accelerated, monkeypatch):
 
 @pytest.mark.parametrize("runs", [1, 256, 257, 1024, 5000, 16385, 10**7])
 def test_the_width_follows_the_starts(runs, accelerated):
-    demand = layout.Demand(16, 96, factorises=False, iterates=False, separable=True, itemsize=8)
+    demand = layout.Demand(
+        16, 96, factorises=False, iterates=False, sweeps=False, separable=True, itemsize=8
+    )
     width = layout.lay_out(tuple(jax.devices()[:1]), demand, runs).width
     assert min(runs, 16384) <= width <= max(256, 4 * runs)
     assert width in (256, 1024, 4096, 16384)

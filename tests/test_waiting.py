@@ -242,14 +242,22 @@ def test_a_head_start_on_a_rugged_function_ends_when_rounding_stops_it(precision
     assert fit.runs.steps.mean() < 1.5 * exact.runs.steps.mean()
 
 
+def refuse_to_compile(plan, *_):
+    raise LookupError(plan.width)
+
+
 @pytest.mark.parametrize(("solver", "width"), [("newton", 1), ("bsv", 32)])
 def test_large_runs_do_not_wait_for_each_others_inner_loops(solver, width, monkeypatch):
-    def instead_of_compiling(plan, *_):
-        raise LookupError(plan.width)
-
-    monkeypatch.setattr(planning, "Loop", instead_of_compiling)
+    monkeypatch.setattr(planning, "Loop", refuse_to_compile)
     with pytest.raises(LookupError, match=f"^{width}$"):
         jm.minimize(lambda X: X[0, 0], jm.Oblique(400, 3), solver=solver)
+
+
+@pytest.mark.parametrize(("order", "width"), [(16, 64), (32, 1)])
+def test_long_columns_are_swept_one_run_at_a_time(order, width, monkeypatch):
+    monkeypatch.setattr(planning, "Loop", refuse_to_compile)
+    with pytest.raises(LookupError, match=f"^{width}$"):
+        jm.joint_diagonalize([np.eye(order)])
 
 
 def test_a_long_default_search_says_what_it_will_cost(monkeypatch, caplog):

@@ -20,6 +20,8 @@ _CPU_WIDTHS = {256: 128, 512: 64, 2048: 32, 4096: 16, 8192: 8}
 overflow the core's own cache, and under 32 vectorise poorly."""
 _MOST_TO_ITERATE_TOGETHER = 1024
 """With a larger footprint, lanes that wait in an inner loop cost more than sharing it saves."""
+_MOST_TO_SWEEP_TOGETHER = 28**2
+"""With more unknowns, a sweep vectorises better along a column than across the lanes."""
 _ARRAYS_PER_LANE = 64
 """A generous count of the arrays, each of the footprint's size, that are alive in a pass."""
 _ACCELERATOR_WIDTHS = 256, 1024, 4096, 16384
@@ -161,6 +163,8 @@ class Demand(NamedTuple):
     """Whether the solver calls LAPACK."""
     iterates: bool
     """Whether a step has an inner loop, in which every lane waits for the slowest."""
+    sweeps: bool
+    """Whether a step turns every pair of columns."""
     separable: bool
     """Whether the solver can be compiled apart from the objective."""
     itemsize: int
@@ -168,7 +172,7 @@ class Demand(NamedTuple):
 
 def lay_out(devices: tuple[Any, ...], demand: Demand, runs: int) -> Layout:
     """One of a few layouts for each size of problem, so that other counts of runs reuse it."""
-    unknowns, footprint, factorises, iterates, separable, itemsize = demand
+    unknowns, footprint, factorises, iterates, sweeps, separable, itemsize = demand
     if is_accelerator(devices[0]):
         enough = (width for width in _ACCELERATOR_WIDTHS if width * len(devices) >= runs)
         room = _memory(devices) / 2 / (itemsize * _ARRAYS_PER_LANE * footprint)
@@ -177,10 +181,12 @@ def lay_out(devices: tuple[Any, ...], demand: Demand, runs: int) -> Layout:
     alone, few = len(devices) == 1, runs <= _MOST_RUNS_BY_TURNS
     by_turns = separable and alone and few
     on_cpu = functools.partial(Layout, devices, by_turns=by_turns, workers=cores() if alone else 1)
-    if footprint > (_MOST_TO_ITERATE_TOGETHER if iterates else max(_CPU_WIDTHS)):
+    long_sweeps = sweeps and unknowns > _MOST_TO_SWEEP_TOGETHER
+    if long_sweeps or footprint > (_MOST_TO_ITERATE_TOGETHER if iterates else max(_CPU_WIDTHS)):
         # Such matrices fill a vector register by themselves.
         queue_length = max(2, _power_of_two(2**17 / unknowns, most=32))
-        return on_cpu(1, queue_length, block_length=1 if iterates or footprint > 2**17 else 2)
+        dear_pass = iterates or sweeps or footprint > 2**17
+        return on_cpu(1, queue_length, block_length=1 if dear_pass else 2)
     # LAPACK takes lanes one by one, so an idle lane would cost as much as a busy one.
     width = 8 if factorises else next(w for most, w in _CPU_WIDTHS.items() if footprint <= most)
     if by_turns:

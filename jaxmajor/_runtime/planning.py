@@ -28,6 +28,7 @@ from jaxmajor._tuning import for_accelerator, inlined, tuned
 from jaxmajor._types import Floats
 from jaxmajor.solvers import Point
 from jaxmajor.solvers._continuation import Continuation
+from jaxmajor.solvers._kernels.sweeps import Sweeping
 from jaxmajor.solvers._lbfgs import LBFGS
 
 _SEPARABLE = LBFGS, Continuation
@@ -152,7 +153,10 @@ def demand_of(
     step = _survey_step((for_accelerator(), separable and not plain), first_case(solver), seen)
     footprint = max(objective.footprint, step.footprint)
     unknowns, itemsize = math.prod(problem.manifold.shape), problem.scale.dtype.itemsize
-    return layout.Demand(unknowns, footprint, step.factorises, step.iterates, separable, itemsize)
+    sweeps = isinstance(solver, Sweeping)
+    return layout.Demand(
+        unknowns, footprint, step.factorises, step.iterates, sweeps, separable, itemsize
+    )
 
 
 @compiling.per_signature
