@@ -14,7 +14,9 @@ from kernel_checks import assert_refused, assert_sound_kernel, generators, ortho
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
-from jaxmajor.solvers._kernels.sweeps import sweep
+from jaxmajor._jax.versions import enable_x64
+from jaxmajor._problems.diagonalization.criteria import least_squares
+from jaxmajor.solvers._kernels.sweeps import sweep, two_sided_sweep
 
 cpc = jm.common_principal_components
 IRIS = jm.datasets.iris()
@@ -24,8 +26,8 @@ CORRELATIONS = np.stack([np.corrcoef(rows.T) for rows in SPECIES])
 SIZES = [50, 50, 50]
 
 
-def symmetric(rng, p=5):
-    E = rng.normal(size=(3, p, p))
+def symmetric(rng, p=5, count=3):
+    E = rng.normal(size=(count, p, p))
     return E + E.mT
 
 
@@ -51,6 +53,48 @@ def test_a_sweep_meets_each_pair_once_and_restores_the_order(p, rows):
         after = sweep(angles, jnp.asarray(np.tile(np.arange(p), (rows, 1)), float))
     assert sorted(map(tuple, met)) == list(itertools.combinations(range(p), 2))
     assert after.tolist() == [list(range(p))] * rows
+
+
+@pytest.mark.parametrize(("p", "count"), [(1, 2), (2, 2), (5, 3), (6, 3), (7, 300)])
+def test_a_two_sided_sweep_is_the_same_sweep(p, count):
+    rng = np.random.default_rng(p)
+    E, T = symmetric(rng, p, count), orthogonal(rng, p)
+
+    def of_blocks(a, b, c):
+        return jnp.mean(jnp.sin(a) + 2 * b - c, axis=1) / 9
+
+    def of_columns(x, y):
+        return of_blocks(*(jnp.sum(u[:, :1] * v[:, 1:], 2) for u, v in [(x, x), (y, y), (x, y)]))
+
+    with enable_x64(True):
+        found = jax.jit(partial(two_sided_sweep, of_blocks))((T.T @ E @ T).T, T)
+        expected = jax.jit(partial(sweep, of_columns))(np.stack([T, *E @ T]))
+    assert_allclose(found, np.asarray(expected)[0], atol=1e-12)
+
+
+def test_a_long_stack_in_very_different_units_gives_its_common_axes():
+    rng, units = np.random.default_rng(0), np.geomspace(1, 1e-4, 5)
+    W = np.triu(rng.normal(size=(5, 5)) * units / units[:, None], 1)
+    axes = np.linalg.solve(np.eye(5) + W - W.T, np.eye(5) - W + W.T)
+    fit = jm.joint_diagonalize(sharing(axes, rng.uniform(1, 2, (20, 5)) * units**2), starts=40)
+    assert fit.runs.converged.all()
+    assert_allclose(np.abs(fit.basis), np.abs(axes), rtol=1e-6)
+
+
+def test_the_derivatives_of_least_squares_are_those_of_its_definition():
+    rng = np.random.default_rng(0)
+    E, dE, B = symmetric(rng), symmetric(rng), rng.normal(size=(5, 5))
+    objective = least_squares(E, np.ones(3)).task.objective
+
+    def ours(B, t):
+        return objective(B, jnp.hstack([*E + t * dE]), 0.0)
+
+    def defined(B, t):
+        return -jnp.sum(jnp.linalg.diagonal(B.T @ (E + t * dE) @ B) ** 2)
+
+    with enable_x64(True):
+        found, expected = (jax.jit(jax.hessian(f, (0, 1)))(B, 0.0) for f in (ours, defined))
+    jax.tree.map(partial(assert_allclose, rtol=1e-10), found, expected)
 
 
 @settings(max_examples=8)

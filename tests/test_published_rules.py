@@ -186,9 +186,9 @@ def test_pairwise_orthomax(gamma):
     assert_one_sweep(fit.rotation, START, partial(orthomax_turn, BOX, gamma))
 
 
-@pytest.mark.parametrize("order", [3, 4])
-def test_pairwise_diagonalizer(order):
-    E, weights = sym(normal(1, 3, order, order)), np.array([1, 2, 5])
+@pytest.mark.parametrize(("count", "order"), [(3, 3), (3, 4), (16, 4)])  # 16 take two sides.
+def test_pairwise_diagonalizer(count, order):
+    E, weights = sym(normal(1, count, order, order)), np.resize([1, 2, 5], count)
     start = polar(normal(2, order, order))
 
     def turn(columns):

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +17,7 @@ from jaxmajor._problems.misfit import remeasured
 from jaxmajor._search import SearchOutcome, Symmetry, Task
 from jaxmajor._types import Floats
 from jaxmajor.solvers._kernels.flury_gautschi import FluryGautschi
-from jaxmajor.solvers._kernels.pairwise import PairwiseDiagonalizer
+from jaxmajor.solvers._kernels.pairwise import pairwise_diagonalizer
 
 _MOST_OWN_STARTS = 40
 """So that a long stack leaves room for random starts."""
@@ -39,9 +40,9 @@ class Diagonalization(NamedTuple):
         return remeasured(dataclasses.replace(outcome, x=bases), self.misfit)
 
 
-def diagonals_of(matrices: Any, B: Any) -> Any:
+def diagonals_of(matrices: Floats, B: Floats) -> Floats:
     """The diagonal of each B'E B, in rows."""
-    return (B * (matrices @ B)).sum(axis=1)
+    return np.asarray((B * (matrices @ B)).sum(axis=1))
 
 
 def least_squares(matrices: Floats, weights: Floats) -> Diagonalization:
@@ -53,16 +54,37 @@ def least_squares(matrices: Floats, weights: Floats) -> Diagonalization:
     weighted = np.sqrt(weights)[:, None, None] * shifted
     task = _task(
         _off_diagonal_squares,
-        (weighted, np.sum(weighted**2)),
+        (np.hstack([*weighted]), np.sum(weighted**2)),
         _good_starts(matrices, weights),
-        kernels={"pairwise": lambda: PairwiseDiagonalizer(weighted)},
+        kernels={"pairwise": lambda: pairwise_diagonalizer(weighted)},
         default_solver="pairwise",
     )
     return Diagonalization(task, functools.partial(_exact_squares, weighted), shifted, weights)
 
 
-def _off_diagonal_squares(B: Array, matrices: Array, total: Array) -> Array:
-    return total - jnp.sum(diagonals_of(matrices, B) ** 2)
+def _off_diagonal_squares(B: Array, side_by_side: Array, total: Array) -> Array:
+    return total - jnp.sum(_quadratic_forms(B.T, side_by_side) ** 2)
+
+
+@jax.custom_jvp
+def _quadratic_forms(rows: Array, side_by_side: Array) -> Array:
+    """b'E b for each row b, and each of some symmetric E that stand side by side."""
+    return _row_by_row(rows, _times_each(rows, side_by_side))
+
+
+# The derivative is 2 db'E b. JAX does not know that E is symmetric, and would multiply by it again.
+_quadratic_forms.defjvps(
+    lambda db, _, rows, matrices: 2 * _row_by_row(db, _times_each(rows, matrices)),
+    lambda dE, _, rows, matrices: _quadratic_forms(rows, dE),
+)
+
+
+def _times_each(rows: Array, side_by_side: Array) -> Array:
+    return (rows @ side_by_side).reshape(len(rows), -1, len(side_by_side))
+
+
+def _row_by_row(rows: Array, products: Array) -> Array:
+    return jnp.sum(rows[:, None] * products, axis=2)
 
 
 def _exact_squares(matrices: Floats, B: Floats) -> float:

@@ -1,16 +1,19 @@
 """Jacobi sweeps: every pair of columns is turned once, and disjoint pairs together."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmajor._linalg import gram, norm
 from jaxmajor._tuning import apart, repeat
+from jaxmajor._types import Ints
 from jaxmajor.solvers._protocol import Point, Problem
 
+_T = TypeVar("_T")
 _MOST_ENTRIES_TO_COPY = 2**13
 
 
@@ -50,34 +53,76 @@ def sweep(angles: Callable[[Array, Array], Array], M: Array) -> Array:
     last but one, and so on, and then all move up a place. The final move restores the order.
     """
     *shape, p = M.shape
-    # With an odd count the middle column rests. With an even one the first keeps its place.
-    pairs, resting, fixed = p // 2, p % 2, 1 - p % 2
-    moved_up = np.r_[:fixed, p - 1, fixed : p - 1]
 
     def play_round(columns: Array) -> Array:
-        opponents = jnp.flip(columns, 0)
-        x, y = (side[:pairs].reshape(pairs, *shape) for side in (columns, opponents))
-        cos, sin = cos_and_sin(angles(x, y))
-        cos = jnp.concatenate([cos, np.ones(resting, M.dtype), jnp.flip(cos)])
-        sin = jnp.concatenate([sin, np.zeros(resting, M.dtype), -jnp.flip(sin)])
-        turned = apart(cos)[:, None] * columns + apart(sin)[:, None] * opponents
-        return turned.at[moved_up].get(mode="promise_in_bounds")
+        x, y = (side[: p // 2].reshape(-1, *shape) for side in (columns, jnp.flip(columns, 0)))
+        return _turned(columns, *_for_each_column(angles(x, y), p))
 
-    if not pairs:
-        return M
     # With each column in one piece of memory, a round turns and moves them all in one kernel.
-    return _played(p - fixed, play_round, M.reshape(-1, p).T).T.reshape(M.shape)
+    return _played(p, play_round, M.reshape(-1, p).T).T.reshape(M.shape)
 
 
-def _played(rounds: int, play: Callable[[Array], Array], columns: Array) -> Array:
-    """After an odd number of rounds.
+def two_sided_sweep(angles: Callable[[Array, Array, Array], Array], F: Array, T: Array) -> Array:
+    """T after the rounds of `sweep`, each of which also replaces every F[:, :, k] by R'F R.
+
+    They are symmetric, so only one triangle is kept. `angles(a, b, c)` gets the entries of
+    their blocks [[a, c], [c, b]], by pair and matrix.
+    """
+    p = len(T)
+    upper = np.triu_indices(p)
+    place = np.zeros((p, p), np.int32)
+    place[upper] = place.T[upper] = np.arange(len(upper[0]))
+    i, j = (_moved_up(p)[index] for index in upper)
+    x = np.arange(p // 2)  # Column x meets column ~x, which counts from the end.
+
+    def play_round(both: tuple[Array, Array]) -> tuple[Array, Array]:
+        triangle, columns = both
+
+        def at(row: Ints, column: Ints) -> Array:
+            return _rows(triangle, place[row, column])
+
+        cos, sin = _for_each_column(angles(at(x, x), at(~x, ~x), at(x, ~x)), p)
+        own, other = (_rows(cos, j) * at(r, j) + _rows(sin, j) * at(r, ~j) for r in (i, ~i))
+        return _rows(cos, i) * own + _rows(sin, i) * other, _turned(columns, cos, sin)
+
+    triangle = _rows(F.reshape(p * p, -1), np.ravel_multi_index(upper, (p, p)))
+    return _played(p, play_round, (triangle, T.T))[1].T
+
+
+def _for_each_column(t: Array, p: int) -> tuple[Array, Array]:
+    """What a round keeps of it, and takes of its opponent. Of an odd count, one rests."""
+    cos, sin = cos_and_sin(t)
+    cos = jnp.concatenate([cos, np.ones(p % 2, t.dtype), jnp.flip(cos)])
+    sin = jnp.concatenate([sin, np.zeros(p % 2, t.dtype), -jnp.flip(sin)])
+    return apart(cos)[:, None], apart(sin)[:, None]
+
+
+def _turned(columns: Array, cos: Array, sin: Array) -> Array:
+    return _rows(cos * columns + sin * jnp.flip(columns, 0), _moved_up(len(columns)))
+
+
+def _moved_up(p: int) -> Ints:
+    """The order of the columns after a round. Of an even count, the first keeps its place."""
+    fixed = 1 - p % 2
+    return np.asarray(np.r_[:fixed, p - 1, fixed : p - 1])
+
+
+def _rows(M: Array, rows: Ints) -> Array:
+    return M.at[rows].get(mode="promise_in_bounds")
+
+
+def _played(p: int, play: Callable[[_T], _T], arrays: _T) -> _T:
+    """After all the rounds of p columns, which are odd in number.
 
     A round cannot write over its input, so a loop of single rounds copies each result back. Taken
-    by twos they need no copy, but twice the time to compile, which only long columns repay.
+    by twos they need no copy, but twice the time to compile, which only large arrays repay.
     """
-    if columns.size <= _MOST_ENTRIES_TO_COPY:
-        return repeat(rounds, lambda _, columns: play(columns), columns)
-    return repeat(rounds // 2, lambda _, columns: play(apart(play(columns))), apart(play(columns)))
+    rounds = p - 1 + p % 2
+    if p == 1:
+        return arrays
+    if sum(array.size for array in jax.tree.leaves(arrays)) <= _MOST_ENTRIES_TO_COPY:
+        return repeat(rounds, lambda _, arrays: play(arrays), arrays)
+    return repeat(rounds // 2, lambda _, arrays: play(apart(play(arrays))), apart(play(arrays)))
 
 
 def cos_and_sin(t: Array) -> tuple[Array, Array]:
