@@ -19,7 +19,7 @@ from jaxmajor._jax import compiling
 from jaxmajor._jax.eager import arithmetic_in_numpy
 from jaxmajor._jax.versions import enable_x64
 from jaxmajor._runtime import Runner, layout, planning, programs, tables, turns, worker
-from jaxmajor._search import UserFunction, hardware, head_start
+from jaxmajor._search import UserFunction, forecast, hardware, head_start, multistart
 
 BOX = jm.datasets.box26()
 
@@ -271,6 +271,22 @@ def test_a_long_default_search_says_what_it_will_cost(monkeypatch, caplog):
     assert "100 starts need 2 min at 5 steps each, and 3 h at 500" in (text := search(2000))
     assert "starts=1" in text
     assert search(2000, starts=100) == search(2000, progress=False) == ""
+
+
+def test_a_quick_search_at_the_size_of_eeg_says_so_once(monkeypatch, caplog):
+    monkeypatch.setattr(Runner, "seconds_per_step", 2e-4)
+    monkeypatch.setattr(forecast, "_sizes_swept", set())
+    monkeypatch.setattr(multistart, "Progress", mock.Mock(side_effect=InterruptedError))
+
+    def notice(**options):
+        caplog.clear()
+        with pytest.raises(InterruptedError):  # The notice comes before any run.
+            jm.joint_diagonalize([np.diag(np.arange(32.0))] * 20, **options)
+        return caplog.text
+
+    assert notice(starts=2) == notice(progress=False) == ""
+    assert "100 starts need 0.1 s at 5 steps each, and 10 s at 500. Pass starts=1" in notice()
+    assert notice() == ""
 
 
 @pytest.mark.parametrize(("seconds_per_step", "notices"), [(1e-3, 1), (1e-5, 0)])

@@ -97,6 +97,11 @@ class Runner:
         return self._first.demand.footprint
 
     @property
+    def sweeps(self) -> bool:
+        """Whether a step of the first solver turns every pair of columns."""
+        return self._first.demand.sweeps
+
+    @property
     def is_separable(self) -> bool:
         """Whether the first solver knows of the objective only what the driver tells it."""
         return self._first.demand.separable

@@ -11,10 +11,13 @@ _SLOW_STEP = 0.15
 """Seconds for one step of all the starts."""
 _LONG_WAIT = 1.0
 """Seconds that fewer starts would save."""
+_LARGE_SWEEP = 2**14
+"""With a larger footprint, the default starts can take longer than other packages' single one."""
+_sizes_swept: set[int] = set()
 
 
 class Forecast:
-    """It speaks at most once: before the search if a step is slow, or when runs prove long."""
+    """It speaks at most once: before the search if a step is dear, or when runs prove long."""
 
     def __init__(self, runner: Runner, starts: int, *, wanted: bool) -> None:
         self._runner, self._starts, self._wanted = runner, starts, wanted
@@ -25,7 +28,8 @@ class Forecast:
         if not self._wanted or self._runner.footprint <= _LARGE_FOOTPRINT:
             return
         each, (few, many) = self._runner.seconds_per_step, _USUAL_STEPS
-        if (of_all := self._starts * each) >= _SLOW_STEP:
+        of_all = self._starts * each
+        if _is_first_large_sweep(self._runner) or of_all >= _SLOW_STEP:
             self._tell(
                 f"a step takes about {each:.1g} s here, so the default {self._starts:,} starts "
                 f"need {_duration(few * of_all)} at {few} steps each, and "
@@ -52,6 +56,14 @@ class Forecast:
         )
 
 
+def _is_first_large_sweep(runner: Runner) -> bool:
+    """The first of its size, that is. A loop over recordings should not repeat the notice."""
+    if not runner.sweeps or runner.footprint <= _LARGE_SWEEP or runner.footprint in _sizes_swept:
+        return False
+    _sizes_swept.add(runner.footprint)
+    return True
+
+
 def _duration(seconds: float) -> str:
     unit, length = ("h", 3600) if seconds > 7200 else ("min", 60) if seconds > 120 else ("s", 1)
-    return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.1g} s" if seconds < 1 else f"{seconds / length:.0f} {unit}"
