@@ -66,14 +66,20 @@ def eeg() -> None:
                 jm.joint_diagonalize(matrices)
             except _Forecast:
                 notice = time.perf_counter() - began
-        began = time.perf_counter()
-        fit = jm.joint_diagonalize(matrices, starts=1)
-        ours = time.perf_counter() - began
-        return [channels, count, notice, int(fit.runs.steps[0]), ours, _rjd_seconds(matrices)]
+        sweeps = int(jm.joint_diagonalize(matrices, starts=1).runs.steps[0])
+        ours = [_seconds_from(starts, matrices) for starts in (1, 100)]
+        return [channels, count, notice, sweeps, *ours, _rjd_seconds(matrices)]
 
-    header = "channels", "matrices", "forecast after, s", "sweeps", "starts=1, s", "rjd, s"
-    sizes = (32, 20), (32, 528), (64, 2), (64, 20), (64, 528)
+    times = "starts=1, s", "100 starts, s", "rjd, s"
+    header = "channels", "matrices", "forecast after, s", "sweeps", *times
+    sizes = (32, 10), (32, 20), (32, 100), (32, 528), (64, 2), (64, 20), (64, 528)
     print_table("Joint diagonalisation", header, (row(*size) for size in sizes))
+
+
+def _seconds_from(starts: int, matrices: np.ndarray) -> float:
+    began = time.perf_counter()
+    jm.joint_diagonalize(matrices, starts=starts, progress=False)
+    return time.perf_counter() - began
 
 
 def _nearly_commuting(channels: int, count: int) -> np.ndarray:
