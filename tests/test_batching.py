@@ -123,7 +123,8 @@ def assert_same(ours, theirs, rtol):
 def test_the_logarithm_is_exact_to_rounding():
     rng = np.random.default_rng(0)
     x = np.concatenate([np.exp(rng.uniform(-700, 700, 5000)), 1 + rng.uniform(-0.5, 1, 5000) ** 9])
-    x = np.concatenate([x, [0, -0.0, -1, 1, np.inf, -np.inf, np.nan]])
+    ends = np.array([np.finfo(float).tiny, np.finfo(float).max])
+    x = np.concatenate([x, ends, -ends, [0, -0.0, -1, 1, np.inf, -np.inf, np.nan]])
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=5e-16)
 

@@ -28,13 +28,13 @@ def _log_by_series(x: Array) -> Array:
     Here z = (m - 1) / (m + 1) is below 0.172, so eleven terms of the series reach rounding.
     """
     m, exponent = _mantissa_and_exponent(x)
-    z = lax.div(m - 1, m + 1)
+    z = apart_in_memory(lax.div(m - 1, m + 1))
     # Two short chains of operations run side by side, where one long one would wait on itself.
     square = z * z
     series = 2 + square * (_every_other_term(3, square) + square * _every_other_term(5, square))
     finite = _times_log_two(exponent, x.dtype) + z * series
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), finite, edge)
+    return jnp.where(_is_positive_and_finite(x), finite, edge)
 
 
 def sum_of_logs(x: Array, axis: int) -> Array:
@@ -47,10 +47,15 @@ def sum_of_logs(x: Array, axis: int) -> Array:
 def _log_of_product(axis: int, x: Array) -> Array:
     """The exponents are added apart, so the product can neither overflow nor vanish."""
     m, exponent = _mantissa_and_exponent(x)
-    m = jnp.where((x > 0) & (x < jnp.inf), m, jnp.where(x < 0, jnp.nan, x))
+    m = jnp.where(_is_positive_and_finite(x), m, jnp.where(x < 0, jnp.nan, x))
     m = apart_in_memory(lax.reduce_prod(m, (axis,)))
     exponent = apart(lax.reduce_sum(exponent, (axis,)))
     return _times_log_two(exponent, x.dtype) + (log(m) if x.dtype == np.float64 else lax.log(m))
+
+
+def _is_positive_and_finite(x: Array) -> Array:
+    """In one comparison. Two would nearly double the time of a product of mantissas."""
+    return x + x > x
 
 
 def _mantissa_and_exponent(x: Array) -> tuple[Array, Array]:

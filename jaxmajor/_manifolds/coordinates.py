@@ -122,7 +122,9 @@ class _TurnsAndShears(_Pairwise):
 
     def moved(self, x: Array, direction: Array, most: Array) -> tuple[Array, Array]:
         move = apart(_share(direction, most) * direction)
-        return linalg.unit_columns(x + x @ self._as_matrix(move)), move
+        # `unit_columns` would work in place, which a CPU does not vectorise.
+        M = apart(x + x @ self._as_matrix(move))
+        return M * apart(lax.rsqrt(jnp.sum(M * M, axis=0))), move
 
 
 def coordinates_for(manifold: Manifold) -> Coordinates:
