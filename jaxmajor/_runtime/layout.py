@@ -133,8 +133,10 @@ class Layout:
 
     def deal(self, tree: PyTree) -> PyTree:
         """Ready arrays with a device axis for a call. Within one process the call does it."""
-        if not self.distributed:
-            return tree
+        return self.place(tree) if self.distributed else tree
+
+    def place(self, tree: PyTree) -> PyTree:
+        """Put each device's part of these arrays on it."""
         sharding = NamedSharding(self._mesh, PartitionSpec("starts"))
         return jax.tree.map(functools.partial(_global_array, sharding), tree)
 

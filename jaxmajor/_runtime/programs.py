@@ -20,6 +20,8 @@ from jaxmajor._runtime.passes import IDLE
 from jaxmajor._runtime.turns import Turns
 from jaxmajor._types import PyTree
 
+_MOST_BYTES_KEPT_IDLE = 2**20
+
 
 class Fused:
     """`lanes.take_blocks` as one program on every device."""
@@ -28,15 +30,16 @@ class Fused:
         self._layout = layout
         self.program, self._shapes = _compiled_call(layout, constants, case, x)
         self._idle = _compiled_idle(layout, self._shapes) if layout.accelerated else None
+        self._kept_idle = None if layout.accelerated else _kept_idle(layout, self._shapes)
 
     def wait(self) -> None:
         self.program.result()
 
     def idle_lanes(self) -> Lanes:
-        """New ones each time, since an accelerator's are donated to the call."""
+        """An accelerator's are new each time, since they are donated to the call."""
         if self._idle is not None:
             return self._idle.result()(())
-        return self._layout.deal(_idle(self._shapes, np))
+        return self._kept_idle or self._layout.deal(_idle(self._shapes, np))
 
     def __call__(
         self, constants: LoopConstants, state: Lanes, queue: Queue, limits: CallLimits
@@ -113,6 +116,13 @@ def loop_and_arguments(
 def _compiled_idle(layout: Layout, shapes: Lanes) -> compiling.Program:
     own = jax.tree.map(lambda a: ShapeDtypeStruct(a.shape[1:], a.dtype), shapes)
     return layout.compiled(lambda _: _idle(own, jnp), ((),), "least")
+
+
+@compiling.per_signature
+def _kept_idle(layout: Layout, shapes: Lanes) -> Lanes | None:
+    """None if they are large. To pass them from NumPy doubles the cost of a short call."""
+    size = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
+    return layout.place(_idle(shapes, np)) if size <= _MOST_BYTES_KEPT_IDLE else None
 
 
 def _idle(shapes: Lanes, xp: Any) -> Lanes:
