@@ -15,6 +15,7 @@ import pytest
 import jaxmajor as jm
 from jaxmajor._jax import compiling
 from jaxmajor._jax.staging import stage
+from jaxmajor._runtime import programs
 from jaxmajor._search.progress import Progress
 
 A = jm.datasets.harman8().values
@@ -59,6 +60,21 @@ def test_a_loop_of_fresh_lambdas_data_and_params_compiles_once_and_keeps_nothing
     after = census()
     assert after[:2] == before[:2]
     assert after[2] - before[2] < 500
+
+
+def test_a_user_may_delete_the_arrays_that_a_search_left_alive(monkeypatch):
+    # A cache of its own, so that the arrays of other tests are spared.
+    own_cache = compiling.per_signature(programs._kept_idle.__wrapped__)
+    monkeypatch.setattr(programs, "_kept_idle", own_cache)
+    others = {id(array): array for array in jax.live_arrays()}
+    before = jm.rotate(A, starts=300).runs
+    left = [array for array in jax.live_arrays() if id(array) not in others]
+    assert left
+    for array in left:
+        array.delete()
+    after = jm.rotate(A, starts=300).runs
+    assert (after.value == before.value).all()
+    assert (after.steps == before.steps).all()
 
 
 def test_structures_differ_exactly_when_functions_do():

@@ -30,7 +30,7 @@ class Fused:
         self._layout = layout
         self.program, self._shapes = _compiled_call(layout, constants, case, x)
         self._idle = _compiled_idle(layout, self._shapes) if layout.accelerated else None
-        self._kept_idle = None if layout.accelerated else _kept_idle(layout, self._shapes)
+        self._kept = None if layout.accelerated else _kept_idle(layout, self._shapes)
 
     def wait(self) -> None:
         self.program.result()
@@ -39,7 +39,10 @@ class Fused:
         """An accelerator's are new each time, since they are donated to the call."""
         if self._idle is not None:
             return self._idle.result()(())
-        return self._kept_idle or self._layout.deal(_idle(self._shapes, np))
+        # To free memory, a user may have deleted all of `jax.live_arrays()`.
+        if self._kept and not any(a.is_deleted() for a in jax.tree.leaves(self._kept)):
+            return self._kept
+        return self._layout.deal(_idle(self._shapes, np))
 
     def __call__(
         self, constants: LoopConstants, state: Lanes, queue: Queue, limits: CallLimits
@@ -120,7 +123,7 @@ def _compiled_idle(layout: Layout, shapes: Lanes) -> compiling.Program:
 
 @compiling.per_signature
 def _kept_idle(layout: Layout, shapes: Lanes) -> Lanes | None:
-    """None if they are large. To pass them from NumPy doubles the cost of a short call."""
+    """Ready on the CPU device, unless large: from NumPy they double the cost of a short call."""
     size = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
     return layout.place(_idle(shapes, np)) if size <= _MOST_BYTES_KEPT_IDLE else None
 
