@@ -64,7 +64,10 @@ def _threads(_process: int) -> ThreadPoolExecutor:
 
 
 def _share(layout: Layout, waiting: int) -> int:
-    """The most to offer one worker. It falls towards the end, so that all finish together."""
+    """The most to offer one worker. It falls towards the end, so that all finish together.
+
+    Smaller shares would suit unequal cores, but their extra calls cost more than that gains.
+    """
     devices = len(layout.devices)
     return devices * max(-(-waiting // (layout.workers * devices)), layout.width // 2)
 
