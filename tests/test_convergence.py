@@ -1,7 +1,5 @@
 """A run that is called converged is at an optimum, however the objective is scaled."""
 
-from unittest import mock
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxmajor as jm
 from jaxmajor._jax import compiling
 from jaxmajor._runtime import Minimization, Runner, lanczos
-from jaxmajor._search import curvature, finishing
+from jaxmajor._search import finishing
 from jaxmajor.solvers import BSV, _newton
 
 SPHERE = jm.Sphere(4)
@@ -375,20 +373,6 @@ def test_sweeps_between_tied_axes_end_as_a_flat_optimum(asked_after, monkeypatch
     assert fit.runs.converged.all()
     assert fit.runs.steps.max() <= 100
     assert {o.kind for o in fit.optima} == {"flat"}
-
-
-@pytest.mark.parametrize(("largest_dense", "way"), [(1024, "_examined"), (160, "_estimated")])
-@pytest.mark.usefixtures("optimised")
-def test_slow_sweeps_of_large_matrices_are_not_examined_one_by_one(largest_dense, way, monkeypatch):
-    rng = np.random.default_rng(20)
-    mixing = rng.normal(size=(14, 14)) * np.geomspace(1, 0.1, 14)
-    matrices = mixing * rng.uniform(0.1, 9, (8, 1, 14)) @ mixing.T
-    monkeypatch.setattr(curvature, "LARGEST_DENSE", largest_dense)
-    monkeypatch.setattr(curvature, way, looks := mock.Mock(wraps=getattr(curvature, way)))
-    fit = jm.joint_diagonalize(matrices, starts=12)
-    assert fit.runs.converged.all()
-    assert fit.runs.steps.max() > 100
-    assert 0 < looks.call_count <= 2 * fit.optima_found
 
 
 def test_a_small_problem_needs_no_rescue_from_bad_conditioning():

@@ -18,7 +18,7 @@ from jaxmajor._runtime import (
     Trail,
     has_own_rule,
 )
-from jaxmajor._search.curvature import Kind
+from jaxmajor._search.curvature import Kind, is_dear_to_examine
 from jaxmajor._search.judging import JudgedRuns, judge, unjudged, with_stalls_marked
 from jaxmajor._search.smoothing import Smoothing
 from jaxmajor._search.stopping import Stopping
@@ -37,14 +37,15 @@ class Stage(NamedTuple):
     abrupt: float = 0.0
     """See `Limits`."""
     interim: bool = False
-    """Whether the same solver goes on in the next stage."""
+    """Whether a later stage allows more steps."""
 
 
 def stages_for(solver: Solver, stopping: Stopping, *, rescue: bool) -> list[Stage]:
     """A run that is unfinished at the end of one stage goes on in the next."""
     last = stopping.patience if rescue else stopping.max_steps
     # A false alarm costs the default solver only time, but would be the end of a named one.
-    stages = [Stage(solver, last, 0 if has_own_rule(solver) else 1e-2 if rescue else 1e-11)]
+    abrupt = 0 if has_own_rule(solver) else 1e-2 if rescue else 1e-11
+    stages = [Stage(solver, last, abrupt, interim=last < stopping.max_steps)]
     if stopping.distance and hasattr(solver, "converged_within"):
         stages[:0] = [Stage(solver, n, interim=True) for n in _STEPS_BEFORE_DOUBT if n < last]
     return [*stages, Stage(Newton(), stopping.max_steps, 1e-7)] if rescue else stages
@@ -81,7 +82,9 @@ class Finisher:
 
     def judged_only(self, runs: JudgedRuns) -> JudgedRuns:
         """Those of the paused runs whose verdict needs no further step."""
-        return runs[~self._judge(self.stages[0], runs)]
+        # None will go on, so a run is examined unless that would hold up an interruption.
+        interim = self.stages[0].interim and is_dear_to_examine(self.runner)
+        return runs[~self._judge(self.stages[0]._replace(interim=interim), runs)]
 
     def settled(self, runs: JudgedRuns, trail: Trail) -> JudgedRuns:
         """Take runs from a pause of the first stage through all the stages."""

@@ -30,7 +30,7 @@ def judge(
     """Fill in the status and findings of paused runs, and say which could gain from more steps.
 
     With `abrupt`, a run that has stalled at a large gradient is on a kink, and needs no Hessian.
-    With `interim`, one that is out of steps may take more, if that is cheaper than to examine it.
+    With `interim`, one may take more steps instead of being examined, where that is cheaper.
     """
     status, v, scale = runs.status, runs.stationarity, runner.scales[runs.case]
     paused, by_own_rule = status == Status.CONVERGED, status == OWN_RULE
@@ -48,7 +48,8 @@ def judge(
 
     looked_at = by_gradient | near | wanted
     rows = np.s_[:] if looked_at.all() else looked_at
-    can_wait = (status == Status.OUT_OF_STEPS) & (interim and is_dear_to_examine(runner))
+    slow = (status == Status.OUT_OF_STEPS) & is_dear_to_examine(runner)
+    can_wait = interim & wanted & (paused | slow)
     runs[rows] = _findings(
         runner, runs[rows], stopping.distance, wanted[rows], can_wait[rows], most
     )
@@ -125,13 +126,26 @@ def _findings(
     vouched = (theirs.distance <= tolerance) & (bound <= tolerance)
     itself = members == representative
     covered = itself | (alike & (theirs.plain | vouched | ~wanted[members]))
+    helps = _more_steps_help(runs.status[members], theirs, v[representative])
     theirs.distance = np.where(itself & ~theirs.plain, theirs.distance, bound)
     findings[members[covered]] = theirs[covered]
 
-    # Along a flat valley, a solver's steps may never shrink.
-    waiting = can_wait[members] & (theirs.kind != Kind.FLAT)
+    # The bound sets where a waiting run pauses next, but must not pass it as near enough.
+    waiting = can_wait[members] & helps & ~covered
+    findings.distance[members[waiting]] = np.maximum(bound[waiting], 2 * tolerance)
     if (rest := members[~covered & ~waiting]).size:
         rest = rest[np.lexsort((value[rest], case[rest]))]
         rest = rest[wanted[rest] | (grouping.ranks(case[rest]) < most)]
         findings[rest] = look_at(rest)
     return findings
+
+
+def _more_steps_help(status: Ints, found: Findings, v: Floats) -> Bools:
+    """Whether they are likely to spare each run a look of its own, given what was `found` at v.
+
+    A paused run would go on to a smaller v, which says little of its distance in a quartic valley.
+    Another may meet its solver's own rule, but along a flat valley the steps may never shrink.
+    """
+    with np.errstate(invalid="ignore"):
+        v_tells = (found.curvature > 0) & (found.distance * found.curvature <= 100 * v)
+    return np.where(status == Status.CONVERGED, v_tells, found.kind != Kind.FLAT)
