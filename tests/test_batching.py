@@ -72,6 +72,17 @@ def test_lanewise_is_vmap(function):
     chex.assert_trees_all_close(ours, theirs, rtol=1e-12, atol=1e-13)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "sides", [(10, 100, 10), (3, 37, 41), (41, 37, 3), (40, 17, 40), (21, 21, 21), (33, 33, 33)]
+)
+def test_a_stack_of_products_is_right_whatever_its_sides(sides, dtype):
+    rng = np.random.default_rng(0)
+    a, b = (rng.integers(-9, 9, (2, *shape, 3)).astype(dtype) for shape in (sides[:2], sides[1:]))
+    ours = jax.jit(partial(lanewise, lambda _, a, b: a @ b, ()))(a, b)
+    np.testing.assert_array_equal(ours, np.einsum("sitl,stjl->sijl", a, b), strict=True)
+
+
 def narrow_sums(x):
     return [jax.lax.reduce_sum(x.astype(dtype), (0,)) for dtype in (np.float16, np.int8)]
 

@@ -31,6 +31,8 @@ _TINY = 4
 _INLINED = {"jit": "jaxpr", **dict.fromkeys(CUSTOM_RULES, "call_jaxpr")}
 _FASTER: dict[str, Callable[..., Array]] = {"log": elementary.log, "pow": elementary.power}
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
+_SHORT_SIDE = dict(zip(_FLOATS, (32, 20), strict=True))
+"""Of a product on a CPU, as measured."""
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min"),
     *("and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n", "clamp"),
@@ -273,12 +275,16 @@ def _is_float_product(equation: JaxprEqn) -> bool:
 
 
 def _suits_lanes(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> bool:
-    left, right = inputs
-    (summed, _), _ = equation.params["dimension_numbers"]
-    terms = math.prod(left.array.shape[axis] for axis in summed)
-    entries = types_of(equation.outvars)[0].size
-    small = min(terms, entries // 4) <= _LONGEST_UNROLLED_SUM
-    return lanes > 1 and (small or left.batched != right.batched)
+    """A library takes the lanes first, and to move them there pays only if no side is short."""
+    if lanes == 1 or inputs[0].batched != inputs[1].batched:
+        return lanes > 1
+    (summed, _), (stacked, _) = equation.params["dimension_numbers"]
+    left, right, result = types_of([*equation.invars, *equation.outvars])
+    terms, count = (math.prod(left.shape[axis] for axis in axes) for axes in (summed, stacked))
+    if for_accelerator():
+        return bool(min(terms, result.size // 4) <= _LONGEST_UNROLLED_SUM)
+    rows, columns = (factor.size // (count * terms) for factor in (left, right))
+    return bool(min(rows, terms, columns) <= _SHORT_SIDE[result.dtype])
 
 
 def _product(equation: JaxprEqn, left: _Operand, right: _Operand) -> Array:
