@@ -161,10 +161,24 @@ def test_a_long_sum_is_right_whatever_its_factors(shape):
     np.testing.assert_array_equal(lanewise(lambda _, a: a.sum(), (), x), x.reshape(-1, 4).sum(0))
 
 
-def test_powers_have_the_usual_signs_and_edges():
-    x, y = np.meshgrid([-2.5, 1e-9, 0.3, 7, *EDGES], [-3, -0.9, 0.1, 2, 3, 1e300, *EDGES])
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-14), (np.float32, 5e-6)])
+def test_powers_have_the_usual_signs_and_edges(dtype, rtol):
+    exponents = [-3, -0.9, 0.1, 2, 3, np.finfo(dtype).max / 4, *EDGES]
+    x, y = np.array(np.meshgrid([-2.5, 1e-9, 0.3, 7, *EDGES], exponents), dtype)
     with np.errstate(all="ignore"):
-        assert_same(jax.jit(elementary.power)(x, y), x**y, rtol=1e-14)
+        assert_same(jax.jit(elementary.power)(x, y), x**y, rtol=rtol)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("y", [-1.5, 0.25, 3.0])
+def test_a_power_in_lanes_errs_by_about_its_logarithm_in_roundings(y, dtype):
+    x = np.exp(np.random.default_rng(0).uniform(-3, 3, (50, 40)) ** 3).astype(dtype)
+    ours = jax.jit(partial(lanewise, lambda y, x: x**y))(dtype(y), x)
+    exact = x.astype(np.longdouble) ** y
+    assert ours.dtype == dtype
+    assert np.all(
+        abs(np.asarray(ours) / exact - 1) <= 2 * np.finfo(dtype).eps * (1 + abs(np.log(exact)))
+    )
 
 
 def test_the_root_has_the_edges_of_a_power():

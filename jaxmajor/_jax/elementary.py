@@ -1,6 +1,7 @@
 """Logarithms, powers and products that vectorise on a CPU, in place of JAX's own.
 
-In float64, XLA calls the C library for each entry: over half the cost of a geomin step.
+XLA calls the C library for each entry of a power, and in float64 of a logarithm too. That would be
+over half the cost of a geomin step.
 """
 
 import functools
@@ -19,6 +20,8 @@ _LONGEST_RUN = 6
 
 def log(x: Array) -> Array:
     """The series cannot read a subnormal number, but a CPU takes those for zero anyway."""
+    if x.dtype != np.float64:
+        return lax.log(x)
     return lax.platform_dependent(x, cpu=_log_by_series, default=lax.log)
 
 
@@ -50,7 +53,7 @@ def _log_of_product(axis: int, x: Array) -> Array:
     m = jnp.where(_is_positive_and_finite(x), m, jnp.where(x < 0, jnp.nan, x))
     m = apart_in_memory(lax.reduce_prod(m, (axis,)))
     exponent = apart(lax.reduce_sum(exponent, (axis,)))
-    return _times_log_two(exponent, x.dtype) + (log(m) if x.dtype == np.float64 else lax.log(m))
+    return _times_log_two(exponent, x.dtype) + log(m)
 
 
 def _is_positive_and_finite(x: Array) -> Array:
@@ -82,7 +85,7 @@ def _every_other_term(first: int, square: Array) -> Array:
 def power(x: Array, y: Array) -> Array:
     """x^y = exp(y log |x|), with the signs and edges of C's `pow`.
 
-    Its relative error is about |y log x| roundings, and so at most 2e-13.
+    Its relative error is about |y log x| roundings: at most 2e-13, or 2e-5 in float32.
     """
     size = jnp.exp(y * apart(log(jnp.abs(x))))
     size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1.0, size)

@@ -161,8 +161,8 @@ def _is_ordinary(type_: Any) -> bool:
 
 def _suits_elementary(equation: JaxprEqn, inputs: Sequence[_Operand]) -> bool:
     """An exponent that varies is left to JAX, since the likes of 2^floor(x) must be exact."""
-    wide = all(type_.dtype == np.float64 for type_ in types_of(equation.invars))
-    return wide and not for_accelerator() and not any(exponent.batched for exponent in inputs[1:])
+    floats = all(type_.dtype in _FLOATS for type_ in types_of(equation.invars))
+    return floats and not for_accelerator() and not any(exponent.batched for exponent in inputs[1:])
 
 
 def _without_a_rule(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[Array]:
