@@ -173,12 +173,19 @@ def test_powers_have_the_usual_signs_and_edges(dtype, rtol):
 @pytest.mark.parametrize("y", [-1.5, 0.25, 3.0])
 def test_a_power_in_lanes_errs_by_about_its_logarithm_in_roundings(y, dtype):
     x = np.exp(np.random.default_rng(0).uniform(-3, 3, (50, 40)) ** 3).astype(dtype)
-    ours = jax.jit(partial(lanewise, lambda y, x: x**y))(dtype(y), x)
+    with enable_x64(dtype == np.float64):
+        ours = jax.jit(partial(lanewise, lambda y, x: x**y))(dtype(y), x)
     exact = x.astype(np.longdouble) ** y
     assert ours.dtype == dtype
     assert np.all(
         abs(np.asarray(ours) / exact - 1) <= 2 * np.finfo(dtype).eps * (1 + abs(np.log(exact)))
     )
+
+
+def test_a_narrow_power_among_wide_numbers_is_jaxs_own():
+    x, y = np.geomspace(1e-9, 1e9, 40, dtype=np.float32), np.float32(1.7)
+    ours = jax.jit(partial(lanewise, lambda y, x: x**y))(y, x)
+    np.testing.assert_array_equal(ours, jax.jit(jax.lax.pow)(x, y))
 
 
 def test_the_root_has_the_edges_of_a_power():

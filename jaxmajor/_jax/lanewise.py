@@ -160,9 +160,12 @@ def _is_ordinary(type_: Any) -> bool:
 
 
 def _suits_elementary(equation: JaxprEqn, inputs: Sequence[_Operand]) -> bool:
-    """An exponent that varies is left to JAX, since the likes of 2^floor(x) must be exact."""
-    floats = all(type_.dtype in _FLOATS for type_ in types_of(equation.invars))
-    return floats and not for_accelerator() and not any(exponent.batched for exponent in inputs[1:])
+    """An exponent that varies is left to JAX, since the likes of 2^floor(x) must be exact.
+
+    So is float32 within a search in float64, whose tolerances leave no room for more rounding.
+    """
+    widest = all(type_.dtype == jnp.result_type(float) for type_ in types_of(equation.invars))
+    return widest and not for_accelerator() and not any(exponent.batched for exponent in inputs[1:])
 
 
 def _without_a_rule(equation: JaxprEqn, inputs: Sequence[_Operand], lanes: int) -> list[Array]:
