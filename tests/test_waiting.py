@@ -281,7 +281,7 @@ def test_a_quick_search_at_the_size_of_eeg_says_so_once(monkeypatch, caplog):
     def notice(**options):
         caplog.clear()
         with pytest.raises(InterruptedError):  # The notice comes before any run.
-            jm.joint_diagonalize([np.diag(np.arange(32.0))] * 20, **options)
+            jm.joint_diagonalize([np.diag(np.arange(32.0))] * 11, **options)
         return caplog.text
 
     assert notice(starts=2) == notice(progress=False) == ""

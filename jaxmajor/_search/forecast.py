@@ -11,7 +11,7 @@ _SLOW_STEP = 0.15
 """Seconds for one step of all the starts."""
 _LONG_WAIT = 1.0
 """Seconds that fewer starts would save."""
-_LARGE_SWEEP = 2**14
+_LARGE_SWEEP = 12_000
 """With a larger footprint, the default starts can take longer than other packages' single one."""
 _sizes_swept: set[int] = set()
 
