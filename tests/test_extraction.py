@@ -189,11 +189,20 @@ def test_bad_input_is_refused_with_its_cause(data, keywords, cause):
 
 
 @pytest.mark.parametrize(
-    "mistake", [X, (X - X.mean(0)) / X.std(0), np.where(X > 9, np.nan, X), R, np.cov(X.T)]
+    "mistake", [X, X - 3, (X - X.mean(0)) / X.std(0), np.where(X > 9, np.nan, X), R, np.cov(X.T)]
 )
 def test_data_in_place_of_loadings_get_a_pointer(mistake):
     with pytest.raises(ValueError, match=r"looks like (raw data|a correlation).*jaxmajor\.extract"):
         jm.rotate(mistake)
+
+
+def test_loadings_that_pass_for_data_rotate_alike_from_their_principal_axes():
+    pattern = 20 * np.kron(np.eye(3), np.ones((40, 1)))
+    A = pattern @ np.linalg.cholesky(0.5 + 0.5 * np.eye(3))
+    with pytest.raises(ValueError, match="principal axes"):
+        jm.rotate(A, "quartimin")
+    fit = jm.rotate(A @ np.linalg.svd(A, False)[2].T, "quartimin", starts=4)
+    assert_allclose(np.sort(fit.loadings), np.sort(pattern), atol=1e-4)
 
 
 def test_whatever_takes_loadings_takes_an_extraction():

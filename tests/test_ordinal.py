@@ -93,8 +93,11 @@ def test_a_replicate_may_lack_a_category_but_fails_if_an_item_is_constant():
     X[0, 1], X[:, 0] = 4, np.arange(200) < 1
     keywords = {"method": "pca", "correlation": "polychoric", "replicates": 30, "starts": 2}
     assert not jm.bootstrap(X[:, 1:], 2, **keywords).replicates.failed.any()
-    with pytest.warns(UserWarning, match="empty cells|replicates failed|negative eigenvalue"):
-        assert 3 < jm.bootstrap(X, 2, **keywords).replicates.failed.sum() < 20
+    with (
+        pytest.warns(UserWarning, match="empty cells|negative eigenvalue"),
+        pytest.raises(ValueError, match=r"replicates failed.*constant variable"),
+    ):
+        jm.bootstrap(X, 2, **keywords)
 
 
 def test_an_indefinite_result_is_fitted_by_least_squares_alone():

@@ -70,15 +70,25 @@ def test_replicates_depend_on_the_seed_and_not_on_the_batches(errors, batches_of
     assert abs(other.replicates.loadings - errors.replicates.loadings).max() > 0.1
 
 
-def test_a_singular_resample_fails_and_is_left_out():
-    rare = np.column_stack([X[:, 1:], np.arange(301) == 0])
-    with pytest.warns(jm.ConvergenceWarning, match="of 12 replicates failed"):
-        errors = jm.bootstrap(rare, 3, method="pca", **FEW)
-    assert_array_equal(
-        errors.replicates.failed, [not resampled(rare, i)[:, -1].any() for i in range(12)]
-    )
+def test_a_few_singular_resamples_fail_and_are_left_out():
+    rare = np.column_stack([X[:, 1:], np.arange(301) < 4])
+    errors = jm.bootstrap(rare, 3, method="pca", replicates=200, starts=2)
+    constant = [not resampled(rare, i)[:, -1].any() for i in range(200)]
+    assert any(constant)
+    assert_array_equal(errors.replicates.failed, constant)
     assert np.isfinite(errors.loadings).all()
     assert np.isnan(errors.replicates.loadings[errors.replicates.failed]).all()
+
+
+def test_many_failures_are_refused_with_their_cause(tmp_path):
+    rare = np.column_stack([X[:, 1:], np.arange(301) == 0])
+    for _ in range(2):  # Nor does a checkpoint get round it.
+        with pytest.raises(
+            ValueError, match=r"of the first 12 replicates failed.*constant variable"
+        ):
+            jm.bootstrap(rare, 3, method="pca", checkpoint=tmp_path / "b.npz", **FEW)
+    with pytest.warns(jm.ConvergenceWarning), pytest.raises(ValueError, match="lowered max_steps"):
+        jm.bootstrap(X, 3, "quartimin", max_steps=2, **FEW)
 
 
 def test_replicates_that_prefer_another_optimum_are_counted():

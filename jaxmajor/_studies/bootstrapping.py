@@ -12,7 +12,7 @@ from jaxmajor._inputs.checks import as_number
 from jaxmajor._inputs.codes import MissingValues
 from jaxmajor._inputs.correlations import Correlations, Kind, Missing
 from jaxmajor._linalg import polar
-from jaxmajor._messages import ConvergenceWarning, brief, counted, warn
+from jaxmajor._messages import brief, counted, option
 from jaxmajor._problems.extraction.extract import extracted
 from jaxmajor._problems.extraction.methods import (
     Method,
@@ -41,6 +41,14 @@ from jaxmajor._types import ArrayLike, Bools, Floats, public_result, record
 
 _LEAST_STARTS = 100
 """For the data themselves, whose solution every replicate is compared with."""
+_REMEDIES = (
+    "had a constant variable or singular correlations; drop any variable on which only a few cases "
+    "differ, and if there are few cases for so many variables, use method='uls'",
+    "had factors that are not identified; extract fewer",
+    "had a rotation that collapsed or did not converge; extract fewer factors or use another "
+    "criterion, and if you lowered {}, raise it",
+)
+"""For a replicate that fails at each stage."""
 
 
 @public_result
@@ -194,16 +202,12 @@ def bootstrap(
             fit, searched = rotate_by(own[0], keywords, options)
         course.run(_Resampling(budget, groups, own, model, plan, fit, searched).work, _fold)
     except KeyboardInterrupt as interrupt:
-        interrupt.result = summary() if fit and course.done else None  # type: ignore[attr-defined]
-        raise
-    result = summary()
-    if result.replicates.failed.mean() > TOLERATED_FAILURES:
-        warn(
-            f"{result.replicates.failed.sum():,} of {len(result.replicates):,} replicates failed, "
-            "so the errors and intervals may be too small; use fewer factors, or more cases",
-            ConvergenceWarning,
+        usable = (
+            fit and course.done and not _too_many_failures(course.state, course.done[-1][1].stop)
         )
-    return result
+        interrupt.result = summary() if usable else None  # type: ignore[attr-defined]
+        raise
+    return summary()
 
 
 class _Group(NamedTuple):
@@ -254,10 +258,11 @@ class _Resampling(NamedTuple):
     """The fit, or for promax its varimax step."""
 
     def work(self, part: Part) -> Arrays:
-        """The fields of `Replicates`."""
+        """The fields of `Replicates`, and the `stage` at which each would have failed."""
         numbers = part[1]
         each = [self._extracted(g, numbers) for g in range(len(self.groups))]
-        A, heywood, moved = (np.stack(field, axis=1) for field in zip(*each, strict=True))
+        A, heywood, moved, usable = (np.stack(field, axis=1) for field in zip(*each, strict=True))
+        stage = usable.all(axis=1) + np.isfinite(A).all(axis=(1, 2, 3)).astype(int)
         psi, first = 1 - np.sum(A**2, axis=-1), self.searched.rotation
         own = np.array([extraction.loadings for extraction in self.extractions])
         if len(self.groups) == 1:
@@ -275,6 +280,7 @@ class _Resampling(NamedTuple):
             "phi": rotated.phi,
             "uniquenesses": psi,
             "failed": rotated.failed,
+            "stage": stage,
             "heywood": heywood.any(axis=1) & ~rotated.failed,
             "other_optimum": (moved.any(axis=1) | rotated.search.moved) & ~rotated.failed,
         }
@@ -303,7 +309,19 @@ class _Resampling(NamedTuple):
 
 
 def _fold(course: Course, part: Part, found: Arrays) -> Arrays:
-    return {name: course.filled(name, part[1], rows) for name, rows in found.items()}
+    """It refuses as soon as too many have failed, whatever the rest would do."""
+    state = {name: course.filled(name, part[1], rows) for name, rows in found.items()}
+    if _too_many_failures(state, len(failed := state["failed"])):
+        remedy = _REMEDIES[np.bincount(state["stage"][failed]).argmax()]
+        raise ValueError(
+            f"{failed.sum():,} of the first {part[1].stop:,} replicates failed, so the rest would "
+            f"understate the errors. Most {remedy.format(option('max_steps'))}"
+        )
+    return state
+
+
+def _too_many_failures(state: Arrays, count: int) -> bool:
+    return bool(state["failed"][:count].mean() > TOLERATED_FAILURES)
 
 
 def _over_replicates(replicates: Replicates, statistic: Callable[[Floats], Any]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from jaxmajor._types import Bools, Floats
 
 MAX_REPLICATES = 10_000_000
 TOLERATED_FAILURES = 0.05
-"""A larger share draws a warning."""
+"""Those that fail are the extreme ones, so beyond this share the rest understate the spread."""
 _MOST_RUNS, _MOST_ENTRIES, _MOST_MATRICES = 50_000, 2**21, 500
 """For one batch. They bound the memory, and what Ctrl-C can lose."""
 _USUAL_STARTS = 100
@@ -49,6 +49,8 @@ class Unrotated(NamedTuple):
     loadings: Floats
     heywood: Bools
     moved: Bools
+    usable: Bools
+    """Whether the method could take the correlations."""
 
 
 class Rotations(NamedTuple):
@@ -135,12 +137,9 @@ def extract_each(
         starts = np.array([*[first] * (first is not None), model.usual_start(p)])
         found = _search(extraction_task(model, R[sound], unit, starts), options, unique=True)
         psi[sound], moved[sound] = model.uniquenesses(found.x, unit), found.moved
-    sound = np.isfinite(psi).all(axis=1)
-    return Unrotated(
-        _spread(sound, model.loadings(R[sound], psi[sound])),
-        np.asarray(model.heywood(psi).any(axis=1)),
-        moved,
-    )
+    fitted = _finite(psi)
+    A = _spread(fitted, model.loadings(R[fitted], psi[fitted]))
+    return Unrotated(A, np.asarray(model.heywood(psi).any(axis=1)), moved, sound)
 
 
 def rotate_each(

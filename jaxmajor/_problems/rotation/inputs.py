@@ -135,20 +135,12 @@ def _as_table(name: str, frame: Any) -> Table:
 
 
 def _point_to_extract(name: str, A: Floats) -> None:
-    kind = A.ndim == 2 and _mistaken_for_loadings(A)
-    if not kind:
-        return
-    A = A[~np.isnan(A).any(axis=1)]
-    advice = "get loadings first, with jaxmajor.extract(data, factors)"
-    centred = np.all(np.abs(A.mean(axis=0)) < 1e-3 * A.std(axis=0))
-    if len(A) == A.shape[1] or A.min() >= 0 or centred or len(np.unique(A)) <= 11:
+    if kind := A.ndim == 2 and _mistaken_for_loadings(A):
         raise ValueError(
-            f"{name} looks like {kind}, not a matrix of loadings; {advice}. If it does hold "
-            "loadings A, pass their principal axes, A @ np.linalg.svd(A, False)[2].T"
+            f"{name} looks like {kind}, not a matrix of loadings; get loadings first, with "
+            "jaxmajor.extract(data, factors). If it does hold loadings A, pass their principal "
+            "axes, A @ np.linalg.svd(A, False)[2].T, which rotate to the same solution"
         )
-    warn(
-        f"{name} looks like {kind}, or like rotated loadings in raw units. If it is data, {advice}"
-    )
 
 
 def _point_to_eigenvectors(name: str, A: Any) -> None:
