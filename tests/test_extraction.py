@@ -116,7 +116,7 @@ def test_the_second_derivative_of_a_sum_over_eigenvalues(spectrum):
     S, D = V * spectrum @ V.T, D + D.T
     f = [np.log(np.linalg.eigvalsh(S + t * D)[-2:]).sum() for t in (-1e-4, 0, 1e-4)]
     with enable_x64(True):
-        slope = jax.value_and_grad(lambda t: leading_sum(jnp.log, 2, S + t * D))
+        slope = jax.value_and_grad(lambda t: leading_sum(jnp.log, np.array([0, 1, 1.0]), S + t * D))
         (value, first), (_, second) = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))(0.0)
     assert_allclose(
         [value, first, second], [f[1], (f[2] - f[0]) / 2e-4, np.diff(f, 2)[0] / 1e-8], 1e-5

@@ -18,7 +18,7 @@ from jaxmajor._jax import compiling
 from jaxmajor._loop import layout, runner
 from jaxmajor._loop.programs import Loop
 from jaxmajor._verdict import probe
-from jaxmajor.solvers._newton import ALWAYS_DENSE, Newton
+from jaxmajor.solvers._newton import Newton
 from jaxmajor.solvers._quadratic import LARGEST_DENSE
 
 RUNS = 200_000
@@ -118,5 +118,5 @@ def _ask_for_the_verdict(own: probe.CompiledProbe) -> None:
         for count in (1, own.unknowns):
             own._products(count, probe.differentiate)
         own._products(own.unknowns, probe._by_central_differences)
-    if own.unknowns > ALWAYS_DENSE:
+    if own.unknowns > LARGEST_DENSE:
         own._newton()

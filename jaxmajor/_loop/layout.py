@@ -21,8 +21,9 @@ _MOST_TO_ITERATE_TOGETHER = 1024
 """With a larger footprint, lanes that wait in an inner loop cost more than sharing it saves."""
 _MOST_FOR_A_FEW_TOGETHER = 4096
 """With a larger footprint, only a long queue keeps enough lanes busy to beat a single one."""
-_MOST_TO_SWEEP_TOGETHER = 28**2
-"""With more unknowns, a sweep vectorises better along a column than across the lanes."""
+_MOST_UNKNOWNS_TOGETHER = 28**2
+"""With more, a sweep vectorises better along a column than across the lanes. With a quarter as
+many, any step does so well that a few runs lose more by waiting for their slowest."""
 _MOST_RUNS_SPLIT = 256
 """Up to here, compiling takes far longer than the calls that a fused loop would save."""
 WIDEST_SPLIT = 104
@@ -138,10 +139,11 @@ def _for_cpu(devices: tuple[Any, ...], demand: Demand, runs: int, plain: bool) -
         Layout, devices, plain=plain, split=split, workers=cores() if one else 1
     )
     room = _CPU_QUEUE_ENTRIES / (demand.unknowns + demand.case_entries)
-    long_sweeps = demand.long_steps and demand.unknowns > _MOST_TO_SWEEP_TOGETHER
+    most = _MOST_UNKNOWNS_TOGETHER / (1 if demand.long_steps else 4)
+    large = (few or demand.long_steps) and demand.unknowns > most
     widest = _MOST_FOR_A_FEW_TOGETHER if few else max(_CPU_WIDTHS)
     widest = _MOST_TO_ITERATE_TOGETHER if demand.iterates else widest
-    if long_sweeps or footprint > widest:  # Such matrices fill a vector register by themselves.
+    if large or footprint > widest:  # Such matrices fill a vector register by themselves.
         long_pass = demand.iterates or demand.long_steps or footprint > 2**17
         alone = layout(1, _power_of_two(room, most=8), 1 if long_pass else 2)
         if demand.long_steps or not few:

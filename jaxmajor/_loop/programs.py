@@ -1,8 +1,10 @@
 """The compiled programs. Their shapes depend on the problem and the layout, not on the starts."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +15,7 @@ from jax import Array, ShapeDtypeStruct
 from jaxmajor._jax import compiling
 from jaxmajor._loop import lanes
 from jaxmajor._loop.lanes import Lanes, Queue, Rules
-from jaxmajor._loop.layout import Layout
+from jaxmajor._loop.layout import Layout, cores
 from jaxmajor._loop.problem import Evaluation, Minimization, first_case, split_cases, with_case
 from jaxmajor._loop.run import Run, begin
 from jaxmajor._manifolds import Manifold
@@ -29,6 +31,11 @@ class Batching(NamedTuple):
     effort: compiling.Effort
     in_lanes: bool = False
     """Whether it goes through `lanewise`, and not through `jax.vmap`."""
+
+    @property
+    def threads(self) -> int:
+        """Side by side, two of `jax.vmap`'s heavy batches of LAPACK calls can deadlock."""
+        return cores() if self.in_lanes else 1
 
 
 class Mapped:
@@ -49,19 +56,30 @@ class Mapped:
 
     def __call__(self, case: Ints, *rows: Any) -> PyTree:
         program, width, axis = self._program.result(), self._how.width, self._axis
-        rows = tuple(map(np.asarray, rows, self._dtypes))
+        chosen = np.minimum(np.arange(len(case) + -len(case) % width), len(case) - 1)
+        chosen = chosen.reshape(-1, width)
+        rows = tuple(
+            np.moveaxis(np.asarray(own, dtype)[chosen], 1, axis or 1)
+            for own, dtype in zip(rows, self._dtypes, strict=True)
+        )
 
-        def call(first: int) -> PyTree:
-            chosen = np.minimum(np.arange(first, first + width), len(case) - 1)
-            data = tuple(stack.take(case[chosen], axis=0) for stack in self._stacks)
-            own = data, *(each[chosen] for each in rows)
-            return program(self._leaves, *jax.tree.map(lambda a: _moved(a, 0, axis), own))
+        def call(cases: Ints, *own: Any) -> PyTree:
+            data = tuple(_moved(stack.take(cases, axis=0), 0, axis) for stack in self._stacks)
+            return program(self._leaves, data, *own)
+
+        def some(calls: Ints) -> list[PyTree]:
+            with compiling.own_settings(self._dtypes[0]):
+                each = (call(case[chosen[i]], *(own[i] for own in rows)) for i in calls)
+                return jax.block_until_ready(list(each))
 
         def joined(*parts: Array) -> Any:
-            return np.concatenate([np.moveaxis(np.asarray(p), axis, 0) for p in parts])[: len(case)]
+            stack = np.moveaxis(np.array(list(map(np.asarray, parts))), axis or 1, 1)
+            return stack.reshape(chosen.size, *stack.shape[2:])[: len(case)]
 
-        with compiling.own_settings(self._dtypes[0]):
-            return jax.tree.map(joined, *map(call, range(0, len(case), width)))
+        shares = np.array_split(np.arange(len(chosen)), min(self._how.threads, len(chosen)))
+        with ThreadPoolExecutor(len(shares)) as pool:
+            parts = (pool.map if len(shares) > 1 else map)(some, shares)
+            return jax.tree.map(joined, *itertools.chain(*parts))
 
 
 class Loop:

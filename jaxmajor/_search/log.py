@@ -15,8 +15,6 @@ from jaxmajor._types import Bools, Columns, Floats, Ints
 from jaxmajor._verdict.findings import Kind
 from jaxmajor._verdict.sharing import Judged, clusters, each_group, least_in_each, ranks
 
-PARENTS = 10
-"""So many optima of each case keep their matrices at least, since hops begin from them."""
 _ANYWHERE = 1e30
 """In place of a fingerprint that means nothing."""
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from jaxmajor._manifolds import Manifold, Oblique, Packed
 from jaxmajor._manifolds.manifolds import viewed
 from jaxmajor._manifolds.points import nearest_points, projected_starts, typical_lengths
 from jaxmajor._messages import option
-from jaxmajor._search.log import PARENTS, Summary
+from jaxmajor._search.log import Summary
 from jaxmajor._search.options import MAX_STARTS, USUAL_STARTS, Options
 from jaxmajor._search.task import Task
-from jaxmajor._types import Floats, Ints
+from jaxmajor._types import Bools, Floats, Ints
+from jaxmajor._verdict.sharing import ranks
 
 AUTO_STARTS = tuple(200 * 2**doublings for doublings in range(8))
 _AUTO_HITS, _AUTO_UNSEEN = 10, 0.01
@@ -29,9 +31,18 @@ _STEPS_WITH_HOPS = 270_000
 """The default's budget for a small problem, with its starts."""
 _HOPS_IN_VAIN = 1000
 """The default gives up once so many have found nothing better."""
-_NOISE = 0.05, 1.0
+_LINEAGES = 4
+"""The runs of a case are dealt to so many, each of which hops from its own optima. A single one
+would stay in the first funnel that it found."""
+_PARENTS = 6
+"""A hop begins from one of the so many best of its lineage."""
+_WORN = 3
+"""An optimum that so many runs have reached gives way to the next, so that a funnel fills up."""
+_MOST_KEPT, _ENTRIES_KEPT = 1000, 2**20
+"""Of the optima that hops may begin from: for each case, and the entries of all their matrices."""
+_NOISE = 0.25, 2.0
 """The range of a hop's noise in length, as a share of the point's."""
-_MOST_COLUMNS = 4
+_MOST_TURNED, _MOST_RELOCATED = 8, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +53,23 @@ class Rounds:
     @property
     def usual_runs(self) -> int:
         """How many to lay the loop out for."""
-        return (self.counts(0)[0] + (self.options.hops or 0)) * self.task.cases
+        return max(self.counts(0)[0], min(self.options.hops or 0, _HOPS_AT_ONCE)) * self.task.cases
+
+    @property
+    def may_hop(self) -> bool:
+        options = self.options
+        return (
+            options.starts is None and not self.is_solved
+            if options.hops is None
+            else options.hops > 0
+        )
+
+    @property
+    def kept(self) -> int:
+        """How many optima of each case need their matrices."""
+        room = _ENTRIES_KEPT // (self.task.cases * math.prod(self.task.manifold.shape))
+        for_hops = int(np.clip(room, _LINEAGES * _PARENTS, _MOST_KEPT))
+        return max(self.options.max_optima, for_hops * self.may_hop)
 
     def starts(self, numbers: Ints) -> Starts:
         """Run n is start n // cases of case n % cases."""
@@ -80,7 +107,7 @@ class Rounds:
         elif isinstance(starts, str):
             counts = tuple(n for n in AUTO_STARTS if n <= most) or AUTO_STARTS[:1]
         else:
-            counts = (starts if isinstance(starts, int) else len(starts),)
+            counts = (starts if isinstance(starts, int) else len(self.given),)
         if counts[-1] > most:
             raise ValueError(
                 f"{option('starts', f'{counts[-1]:,}')} is beyond the limit of {most:,}"
@@ -102,24 +129,28 @@ class Rounds:
         return bool(hits.min() >= _AUTO_HITS and (lone.max() + 1) / starts <= _AUTO_UNSEEN)
 
     def hops(self, summary: Summary, work: float) -> Starts | None:
-        """The next round of them. Each case hops from its best optima, favouring the better."""
-        wanted = self._hops_wanted(summary, work)
-        if not wanted.any():
+        """The next round of them."""
+        if not self.may_hop:
             return None
-        case, first = np.repeat(np.arange(len(wanted)), wanted), len(summary.entries)
-        shown = summary.groups[summary.shown]
-        optima = np.bincount(shown.case, shown.placed).astype(int).clip(1, PARENTS)
+        groups, entries = summary.groups, summary.entries
+        case, reached = groups.case[entries.group], np.zeros((len(groups), _LINEAGES), bool)
+        order = np.argsort(case, kind="stable")
+        reached[entries.group[order], ranks(case[order]) % _LINEAGES] = True
+        if not (wanted := self._hops_wanted(summary, reached.all(axis=1), work)).any():
+            return None
+        so_far, case, first = (
+            np.bincount(case),
+            np.repeat(np.arange(len(wanted)), wanted),
+            len(case),
+        )
         rng = np.random.default_rng([self.options.key, first])
-        rank = (optima[case] * rng.random(len(case)) ** 2).astype(int)
-        parents = summary.x[np.searchsorted(shown.case, case) + rank]
+        parents = _parents(summary, reached, case, (so_far[case] + ranks(case)) % _LINEAGES, rng)
         x = disturbed(self.task.manifold, parents, rng)
         return Starts(first + np.arange(len(x)), case, np.arange(len(x)), x)
 
-    def _hops_wanted(self, summary: Summary, work: float) -> Ints:
-        """For each case."""
+    def _hops_wanted(self, summary: Summary, agreed: Bools, work: float) -> Ints:
+        """For each case. `agreed` says of each group whether every lineage has reached it."""
         groups, entries, options = summary.groups, summary.entries, self.options
-        if options.hops == 0 or (options.hops is None and options.starts is not None):
-            return np.zeros(1, int)
         case, is_hop, best = groups.case[entries.group], summary.is_hop, summary.best
         done = np.bincount(case, is_hop).astype(int)
         if options.hops is not None:
@@ -133,7 +164,21 @@ class Rounds:
         of_starts = np.bincount(case, entries.steps * ~is_hop)
         budget = np.maximum(_STEPS_WITH_HOPS / max(1, work / _SMALL_WORK / 4), 3 * of_starts)
         worthwhile = (np.bincount(case, entries.steps) < budget) & (in_vain < _HOPS_IN_VAIN)
-        return _HOPS_AT_ONCE * (unsure & worthwhile & (not self.is_solved))
+        return _HOPS_AT_ONCE * (unsure & worthwhile & ~agreed[best])
+
+
+def _parents(
+    summary: Summary, reached: Bools, case: Ints, lineage: Ints, rng: np.random.Generator
+) -> Floats:
+    """For each hop, one of the best that its lineage has `reached`, favouring the better."""
+    shown = summary.groups[summary.shown]
+    own = reached[summary.shown].T & shown.placed
+    worn = np.bincount(summary.entries.group)[summary.shown] >= _WORN
+    # Within a case the groups are in order of value, which a stable sort keeps.
+    order = np.argsort(3 * shown.case + np.where(own, worn, 2), axis=1, kind="stable")
+    choices = np.array([np.bincount(shown.case, each) for each in own]).clip(1, _PARENTS)
+    rank = (choices[lineage, case] * rng.random(len(case)) ** 2).astype(int)
+    return summary.x[order[lineage, np.searchsorted(shown.case, case) + rank]]
 
 
 def disturbed(manifold: Manifold, x: Floats, rng: np.random.Generator) -> Floats:
@@ -172,9 +217,9 @@ def _noise(manifold: Manifold, x: Floats, rng: np.random.Generator) -> Floats:
 
 
 def _turned(x: Floats, rng: np.random.Generator) -> Floats:
-    """With two to four columns rotated at random among themselves."""
+    """With a few columns rotated at random among themselves."""
     count, k = len(x), x.shape[-1]
-    sizes = rng.integers(2, min(k, _MOST_COLUMNS) + 1, count)
+    sizes = rng.integers(2, min(k, _MOST_TURNED) + 1, count)
     turns = np.tile(np.eye(k), (count, 1, 1))
     for size in np.unique(sizes):
         rows = np.flatnonzero(sizes == size)
@@ -188,7 +233,7 @@ def _turned(x: Floats, rng: np.random.Generator) -> Floats:
 def _relocated(x: Floats, rng: np.random.Generator) -> Floats:
     """With a few of the points on a sphere put elsewhere. To mix them would mean nothing."""
     turn = rng.random((len(x), x.shape[-1])).argsort(axis=-1)
-    moving = turn < rng.integers(1, _MOST_COLUMNS + 1, (len(x), 1))
+    moving = turn < rng.integers(1, _MOST_RELOCATED + 1, (len(x), 1))
     return np.where(
         np.expand_dims(moving, tuple(range(1, x.ndim - 1))), rng.normal(size=x.shape), x
     )

@@ -23,7 +23,7 @@ from jaxmajor._search.doubts import (
     require_true_gradient,
 )
 from jaxmajor._search.finish import Finisher
-from jaxmajor._search.log import PARENTS, Log, Summary
+from jaxmajor._search.log import Log, Summary
 from jaxmajor._search.options import (
     Options,
     SearchOptions,
@@ -114,14 +114,13 @@ class Search:
         self._launches: list[Launch] = []
         self._file: Checkpoint | None = None
         empty = np.zeros((0, *task.manifold.shape))
-        self._log = Log(max(options.max_optima, PARENTS), fingerprint.of_places, empty)
+        self._log = Log(self._rounds.kept, fingerprint.of_places, empty)
 
         def runner(precision: str) -> Runner:
             setup = Setup(precision, options.devices, options.plain, stepwise=options.history)
             runs, source = self._rounds.usual_runs, task.random_starts or task.manifold
             return Runner(task.minimization, self._solver, runs, setup, source, fingerprint)
 
-        self._given = self._rounds.given
         self._runner = runner(options.precision)
         self._coarse = runner("float32") if options.dtype == "mixed" else None
         self._second_opinion = SecondOpinion(self._runner)
@@ -174,7 +173,7 @@ class Search:
     def _prepare(self) -> None:
         """Measure and check the objective, and take up any log that was saved."""
         task, options, runner, stopping = self._task, self._options, self._runner, self._stopping
-        at_probes = runner.calibrate(probes(task.manifold), otherwise=self._given)
+        at_probes = runner.calibrate(probes(task.manifold), otherwise=self._rounds.given)
         self._second_opinion.on_random_points(at_probes)
         require_true_gradient(runner, at_probes, self._lengths)
         self._invariant = is_invariant(task, runner, at_probes)
@@ -183,7 +182,7 @@ class Search:
         self._first = self._last = self._finisher(runner, finer, stages)
         self._last.judge.probe(np.zeros(0, int)).anticipate()
         if self._coarse:  # Float64 is left half of the steps, but needs at most 500.
-            self._coarse.calibrate(probes(task.manifold), otherwise=self._given)
+            self._coarse.calibrate(probes(task.manifold), otherwise=self._rounds.given)
             steps = stages[0].last_step - min(stages[0].last_step // 2, 500)
             rtol = max(stopping.rtol, DEFAULT_RTOL["float32"])
             coarse = Stopping.of(rtol, stopping.atol, steps, "float32")

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmajor._inputs.checks import as_integer
 from jaxmajor._manifolds import Euclidean
+from jaxmajor._problems.extraction.iterating import with_a_leap
 from jaxmajor._problems.extraction.methods import (
     Model,
     extraction_task,
@@ -135,7 +136,8 @@ def extract_each(
     if model.method != "pca" and sound.any():
         unit = unit_of(R[sound])
         starts = np.array([*[first] * (first is not None), model.usual_start(p)])
-        found = _search(extraction_task(model, R[sound], unit, starts), options, unique=True)
+        task = with_a_leap(extraction_task(model, R[sound], unit, starts), model, R[sound], unit)
+        found = _search(task, options, unique=True)
         psi[sound], moved[sound] = model.uniquenesses(found.x, unit), found.moved
     fitted = _finite(psi)
     A = _spread(fitted, model.loadings(R[fitted], psi[fitted]))

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 
@@ -51,13 +51,19 @@ class Extremes(NamedTuple):
     """In size."""
     certain: Any
     """Whether no curvature lies below `least`."""
-    distance: Any
-    """If `least` is positive, the length of Newton's step, or a bound on it."""
+    steps: Any
+    """Those of Lanczos's method that this took."""
     v: Any
     size: Any
     """|value| + ||gradient||, which sets the rounding error of either."""
     exact: Any
     """False if the objective has no second derivative, so that differences stood in."""
+
+    @classmethod
+    def at(cls, here: Derivatives, least: Any, largest: Any, certain: Any, steps: Any) -> Self:
+        v = here.tangent.__array_namespace__().linalg.norm(here.tangent, axis=-1)
+        size = abs(here.value) + here.gradient_norm
+        return cls(least, largest, certain, steps, v, size, here.exact)
 
 
 class Probe(Protocol):

@@ -3,14 +3,12 @@
 Those that differentiate twice batch with `jax.vmap`, so they also check the loop's gradients.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
@@ -20,9 +18,9 @@ from jaxmajor._types import Floats, Ints
 from jaxmajor._verdict import lanczos
 from jaxmajor._verdict.findings import Extremes, Kind
 from jaxmajor._verdict.quotient import up_to_rotation
-from jaxmajor._verdict.rule import clear_curvature, extremes_of, is_clear, with_ends
+from jaxmajor._verdict.rule import is_clear, is_settled
 from jaxmajor.solvers._newton import ALWAYS_DENSE, newton_distance
-from jaxmajor.solvers._quadratic import Derivatives, derivatives_at, differentiate, hessian, spread
+from jaxmajor.solvers._quadratic import Derivatives, differentiate, hessian, spread
 
 _WORKSPACE = 2**22
 """The most entries that one array may have, over all the directions at one point."""
@@ -54,10 +52,8 @@ class CompiledProbe(NamedTuple):
 
     def anticipate(self) -> None:
         """Begin to compile the usual program in the background, beside the loop."""
-        if self.unknowns > ALWAYS_DENSE:
-            self._lanczos()
-        elif not self.by_differences:
-            self._whole(_whole_extremes)
+        if not self.by_differences:
+            self._lanczos_steps(exact=True)
 
     def values(self, x: Any) -> Any:
         return self._at_each(lambda x, case: self.runner.evaluate(x, case).value, x)
@@ -90,28 +86,29 @@ class CompiledProbe(NamedTuple):
             H = hessian(here)
             finite = np.isfinite(H).all(axis=(1, 2))
             curvatures = np.linalg.eigvalsh(np.where(finite[:, None, None], H, 0))
-            ends = with_ends(here, curvatures[:, 0] - margin, curvatures[:, -1], finite)
+            ends = Extremes.at(
+                here, curvatures[:, 0] - margin, curvatures[:, -1], finite, 0 * scale
+            )
             exact = self._replace(by_differences=False)
             return exact.where(~is_clear(ends, scale), CompiledProbe.extremes, (x, scale), ends)
-        if self.unknowns > ALWAYS_DENSE:
-            each = map(self._iterated_extremes, range(len(x)), x)
-            return Extremes(*map(np.array, zip(*each, strict=True)))
-        ends = self._whole(_whole_extremes)(self.case, x)
-        return self.where(np.isnan(ends.largest), CompiledProbe._without_autodiff, (x,), ends)
+        return self._lanczos(x, lambda ends: is_settled(ends, scale))
 
     def newton_distance(self, x: Any, radius: Any) -> Any:
         return self._newton()(self.case, x, radius)
 
     def where(self, needed: Any, function: Callable[..., _T], args: Any, otherwise: _T) -> _T:
-        if needed.any():
-            own = jax.tree.map(lambda a: a[needed], args)
-            _put(otherwise, needed, function(self._replace(case=self.case[needed]), *own))
+        """It holds only a few Hessians at a time."""
+        rows, room = np.flatnonzero(needed), self._room // self.unknowns**2
+        for part in np.split(rows, range(0, len(rows), max(1, room)))[1:]:
+            own = jax.tree.map(lambda a, part=part: a[part], args)
+            _put(otherwise, part, function(self._replace(case=self.case[part]), *own))
         return otherwise
 
     def in_parts(self, function: Callable[..., _T], *args: Any) -> _T:
-        """`function(probe, *args)`, with only a few Hessians held at a time, and on every core."""
-        on_accelerator, count = self.runner.layout.on_accelerator, len(self.case)
-        size = max(1, 2 ** (22 if on_accelerator else 17) // self.unknowns**2)
+        """`function(probe, *args)`, for some of the points at a time, and on every core."""
+        count, width = len(self.case), self._in_lanes.width
+        calls = min(self._room // (8 * width * self.unknowns), math.ceil(count / width / cores()))
+        size = width * max(1, calls)
 
         def part(first: int) -> _T:
             rows = slice(first, first + size)
@@ -127,15 +124,12 @@ class CompiledProbe(NamedTuple):
     def surroundings(self, x: Any) -> tuple[Any, Any, Any]:
         """The rounding error of the values, however many digits they lose, and where it was seen.
 
-        That is at x and eight points around it, which come with their gradients. The first four of
-        those lie on a line, at -1, 1, -4 and 4. They differ from x in the last third of its digits,
-        enough to round every term anew, and too little for the trapezoid rule to err.
+        That is on a line through x, at 0, -1, 1, -4 and 4, and the points come with their
+        gradients. They differ from x in the last third of its digits, enough to round every term
+        anew, and too little for the trapezoid rule to err.
         """
-        eps, normals = (
-            np.finfo(x.dtype).eps,
-            np.random.default_rng(0).normal(size=(5, 1, x.shape[1])),
-        )
-        ways = np.vstack([np.multiply.outer([0, -1, 1, -4, 4], normals[0]), normals[1:]])
+        eps, way = np.finfo(x.dtype).eps, np.random.default_rng(0).normal(size=(1, x.shape[1]))
+        ways = np.multiply.outer([0, -1, 1, -4, 4], way)
         sizes = np.abs(x) + np.minimum(np.abs(x).mean(axis=1, keepdims=True), 1) + eps
         around = (x + eps**0.7 * sizes * ways).astype(x.dtype)
         values, G, _ = self._at_each(self.runner.evaluate, around)
@@ -143,46 +137,38 @@ class CompiledProbe(NamedTuple):
         foreseen = np.sum((G + G[0]) / 2 * (around - x), axis=-1)
         return spread(values - values[0] - foreseen), around, G
 
-    def iterated_kind(self, i: int, x: Any) -> Kind:
-        """Of point i. Small curvatures can hide a flat direction, so strict needs certainty."""
-        here, spectra = self.spectra(i, x)
-        v, flat = np.linalg.norm(here.tangent), False
-        for least, largest, certain in spectra:
-            # The recurrence loses about that share of the digits in its thousands of steps.
-            zero = 100 * (np.finfo(x.dtype).eps ** 0.6 * largest + v)
-            if least < -zero:
-                return Kind.SADDLE
-            if least > zero and certain:
-                return Kind.STRICT if here.exact else Kind.UNCHECKED
-            if flat:  # As many steps again have not taken it below zero.
-                break
-            flat = least <= zero
-        return Kind.FLAT if flat and here.exact else Kind.UNCHECKED
+    def iterated_kinds(self, x: Any) -> Ints:
+        """Small curvatures can hide a flat direction, so strict needs certainty."""
+        flat_since = np.full(len(x), np.inf)
 
-    def spectra(self, i: int, x: Any) -> tuple[Derivatives, Iterator[lanczos.Spectrum]]:
-        """At point i, its derivatives along no direction, and ever better `lanczos.estimates`."""
-        program, most = self._lanczos(), lanczos.step_counts(self.runner.survey.footprint)[1]
+        def zero(ends: Extremes) -> Any:
+            """The recurrence loses about that share of the digits in its thousands of steps."""
+            return 100 * (np.finfo(x.dtype).eps ** 0.6 * ends.largest + ends.v)
 
-        def calls(now: lanczos.Recurrence) -> Iterator[tuple[Any, Derivatives]]:
-            while True:
-                found = program(self.case[i : i + 1], x[None], *(field[None] for field in now))
-                now, entries, here = jax.tree.map(lambda a: a[0], found)
-                yield entries, here
+        def settled(ends: Extremes) -> Any:
+            """A point is flat if thrice the steps do not take its least curvature below zero."""
+            np.minimum(flat_since, ends.steps, out=flat_since, where=ends.least <= zero(ends))
+            return ends.certain | (ends.least < -zero(ends)) | (ends.steps >= 3 * flat_since + 40)
 
-        entries, here = next(later := calls(lanczos.begin(len(x), x.dtype)))
-        every = itertools.chain(entries, (row for rows, _ in later for row in rows))
-        return here, lanczos.estimates(itertools.islice(every, most), len(x))
+        ends = self._lanczos(x, settled)
+        signs = ends.least < -zero(ends), ~ends.exact, ends.least <= zero(ends), ends.certain
+        return np.select(signs, [Kind.SADDLE, Kind.UNCHECKED, Kind.FLAT, Kind.STRICT])
 
-    def _iterated_extremes(self, i: int, x: Any) -> Extremes:
-        here, spectra = self.spectra(i, x)
-        eps, zero = float(np.finfo(x.dtype).eps), np.zeros(())
-        for ends in spectra:
-            if ends.least <= clear_curvature(ends.largest, zero, zero, eps):
-                break  # It cannot be clear, whatever its v and scale.
-        return with_ends(here, *ends)
-
-    def _without_autodiff(self, x: Any) -> Extremes:
-        return self._whole(_extremes_by_central_differences)(self.case, x)
+    def _lanczos(self, x: Any, settled: Callable[[Extremes], Any]) -> Extremes:
+        """Each point takes steps until it is `settled`."""
+        first, most = self._first_recurrence, lanczos.most_steps(self.runner.survey.footprint)
+        first = lanczos.Recurrence(*(field[None].repeat(len(x), axis=0) for field in first))
+        now, ends = self._lanczos_steps(exact=True)(self.case, x, *first)
+        # Autodiff's second derivative can be NaN where the function is smooth enough to judge.
+        failed = np.isnan(ends.largest) & np.isfinite(ends.size)
+        for exact, own in (True, ~failed), (False, failed):
+            rows, before = np.flatnonzero(own & ~(exact & settled(ends))), now if exact else first
+            while rows.size:
+                given = (field[rows] for field in (x, *before))
+                _put((now, ends), rows, self._lanczos_steps(exact=exact)(self.case[rows], *given))
+                goes_on = ~settled(ends) & ~np.isnan(ends.largest) & (ends.steps < most)
+                rows, before = rows[goes_on[rows]], now
+        return ends
 
     def _differences(self, x: Floats) -> tuple[Derivatives, Floats]:
         """Along every unit vector, from the loop's own gradients, and a margin for the curvatures.
@@ -238,19 +224,38 @@ class CompiledProbe(NamedTuple):
         rows = self._rows((-1,), (count, -1))
         return self._mapped(function, self._batching(count), *rows), count
 
-    def _whole(self, function: Any) -> Any:
-        return self._mapped(function, self._batching(self.unknowns), *self._rows((-1,)))
+    def _lanczos_steps(self, *, exact: bool) -> Any:
+        # A call costs as much as dozens of cheap steps, but those after the last needed are wasted.
+        count = int(np.clip(2**21 // self.runner.survey.footprint, 4, 16))
+        rows = self._rows((-1,), *(field.shape for field in self._first_recurrence))
+        return self._mapped(lanczos.steps(count, exact=exact), self._in_lanes, *rows)
 
-    def _lanczos(self) -> Any:
-        steps = lanczos.steps(lanczos.step_counts(self.runner.survey.footprint)[0])
-        return self._mapped(steps, self._alone, *self._rows(*[(-1,)] * 3, (), ()))
+    @property
+    def _first_recurrence(self) -> lanczos.Recurrence:
+        return lanczos.begin(self.unknowns, self.runner.point.dtype)
+
+    @property
+    def _room(self) -> int:
+        """For the entries of an array on the host."""
+        return 2**22 if self.runner.layout.on_accelerator else 2**18
+
+    @property
+    def _in_lanes(self) -> Batching:
+        """Most searches have one point to judge, so the idle lanes must cost little."""
+        runner, layout = self.runner, self.runner.layout
+        width = min(layout.width, 1024 if layout.on_accelerator else 16)
+        if not layout.on_accelerator and width * runner.work > 2**20:
+            return self._alone
+        return self._alone._replace(width=width)
 
     def _newton(self) -> Any:
         return self._mapped(newton_distance, self._alone, *self._rows((-1,), ()))
 
     @property
     def _alone(self) -> Batching:
-        return Batching(1, "full" if self.runner.survey.scatters else "brisk")
+        return Batching(
+            1, "full" if self.runner.survey.scatters else "brisk", not self.runner.setup.plain
+        )
 
     def _mapped(self, function: Any, how: Batching, *row: Any) -> Any:
         function = up_to_rotation(function) if self.up_to_rotation else function
@@ -276,11 +281,3 @@ def _put(tree: Any, rows: Any, parts: Any) -> None:
 
 def _by_central_differences(problem: Minimization, x: Array, directions: Array) -> Derivatives:
     return differentiate(problem, x, directions, exact=False)
-
-
-def _whole_extremes(problem: Minimization, x: Array, *, exact: bool = True) -> Extremes:
-    return extremes_of(derivatives_at(problem, x, jnp.eye(len(x), dtype=x.dtype), exact=exact))
-
-
-def _extremes_by_central_differences(problem: Minimization, x: Array) -> Extremes:
-    return _whole_extremes(problem, x, exact=False)

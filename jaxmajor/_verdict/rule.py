@@ -6,18 +6,13 @@ Points are flat, and may have leading axes. docs/methods.md states the same rule
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmajor._linalg import norm
 from jaxmajor._loop import OWN_RULE, Limits, Status, has_own_rule, select
-from jaxmajor._tuning import barrier, barrier_copy, repeat
 from jaxmajor._verdict.examination import examined
 from jaxmajor._verdict.findings import Extremes, Findings, Kind, Probe
 from jaxmajor.solvers import Solver
 from jaxmajor.solvers._newton import Newton
-from jaxmajor.solvers._quadratic import Derivatives, hessian
 
 DEFAULT_RTOL = {"float64": 1e-8, "float32": 1e-5}
 """A pause here is near enough if no curvature is under a hundredth of the scale."""
@@ -25,43 +20,13 @@ DEFAULT_DISTANCE = {"float64": 1e-6, "float32": 1e-3}
 _STEPS_BEFORE_DOUBT = 100, 300
 """A solver's own rule may never be met: between tied axes, the angles of sweeps do not shrink.
 So after each of these counts of steps the Hessian is asked."""
+_STEPS_FOR_THE_LARGEST = 12
+"""By then Lanczos's method has the size of the largest curvature, even if it stands alone."""
 
 
 def no_findings(count: int) -> Findings:
     unknown = (np.full(count, each) for each in (np.inf, np.inf, 0.0, np.nan))
     return Findings(*unknown, kind=np.zeros(count, np.int8), clear=np.zeros(count, bool))  # type: ignore[misc]
-
-
-def extremes_of(here: Derivatives) -> Extremes:
-    """In JAX, from the derivatives at one point along every unit vector.
-
-    It sweeps the Hessian, where LAPACK's threads would fight ours. Positive pivots show that it is
-    definite, and the norms of it and its inverse then bound its curvatures.
-    """
-    H = hessian(here)
-    unit = jnp.abs(H).max()  # So that no square overflows.
-    unit += unit == 0
-    H, positions = H / unit, np.arange(len(H))
-
-    def sweep(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        S, definite = carry
-        row = barrier(S[j])
-        r, pivot = barrier(row - (positions == j).astype(S.dtype)), row[j]
-        return barrier_copy(S - jnp.outer(r, barrier(r / pivot))), definite & (pivot > 0)
-
-    # An update of rank one sweeps a column, but leaves its diagonal entry too large by 2.
-    swept, definite = repeat(len(H), sweep, (H, jnp.asarray(True)))
-    minus_inverse = swept - 2 * jnp.eye(len(H), dtype=H.dtype)
-    largest = unit * jnp.minimum(norm(H), jnp.abs(H).sum(axis=0).max())
-    least = jnp.where(definite, unit / norm(minus_inverse), 0)
-    ends = with_ends(here, least, jnp.where(jnp.isfinite(unit), largest, np.nan), definite)
-    return ends._replace(distance=norm(minus_inverse @ here.tangent / unit))
-
-
-def with_ends(here: Derivatives, least: Any, largest: Any, certain: Any) -> Extremes:
-    v = here.tangent.__array_namespace__().linalg.norm(here.tangent, axis=-1)
-    size = abs(here.value) + here.gradient_norm
-    return Extremes(least, largest, certain, v / least, v, size, here.exact)
 
 
 def clear_curvature(largest: Any, v: Any, scale: Any, eps: float) -> Any:
@@ -82,14 +47,24 @@ def is_clear(ends: Extremes, scale: Any) -> Any:
     return ends.certain & (ends.least > enough)
 
 
+def is_promising(ends: Extremes, scale: Any) -> Any:
+    """Whether it is a minimum that is clear, or would be after a few more steps."""
+    return is_clear(ends._replace(v=ends.v / 1e4), scale)
+
+
+def is_settled(ends: Extremes, scale: Any) -> Any:
+    """Whether `assess` would learn nothing from further steps of Lanczos's method."""
+    hopeless = ~is_promising(ends._replace(certain=True), scale)
+    return ends.certain | (hopeless & (ends.steps >= _STEPS_FOR_THE_LARGEST))
+
+
 def assess(probe: Probe, x: Any, scale: Any, near: Any) -> Findings:
     """Most optima are clear. Any other point is examined, unless it is surely not within `near`."""
     xp, ends = x.__array_namespace__(), probe.extremes(x, scale)
     clear, rounding = is_clear(ends, scale), 64 * np.finfo(x.dtype).eps
-    # A minimum that would be clear after a few more steps gets those, and no examination.
-    promising = clear | is_clear(ends._replace(v=ends.v / 1e4), scale)
+    promising = is_promising(ends, scale)
     at_a_glance = Findings(
-        distance=xp.where(promising, ends.distance, ends.v / ends.largest),
+        distance=ends.v / xp.where(promising, ends.least, ends.largest),
         blur=xp.where(clear, 0 * scale, np.inf),
         curvature=xp.where(clear, ends.least, 0),
         value_error=rounding * (ends.size + xp.nan_to_num(ends.largest)),

@@ -32,13 +32,13 @@ def unjudged(runs: Paused) -> Judged:
 def judged_as_before(after: Paused, before: Judged, x: Floats) -> Judged:
     """Runs that have gone on from x. Some need no second Hessian.
 
-    They were at a clear minimum, and moved as far as Newton's step said, to within a quarter. In a
-    quartic valley, where the curvature would not hold, they would move three times as far.
+    They were at a clear minimum, and moved no further than its curvature allows. In a quartic
+    valley, where that would not hold, they would move up to three times as far.
     """
     runs = unjudged(after)
     rows = np.flatnonzero(before.clear & (after.status == Status.CONVERGED))
     moved = np.linalg.norm((after.x[rows].fetch() - x[rows]).reshape(len(rows), x[0].size), axis=1)
-    rows = rows[np.abs(moved - before.distance[rows]) <= before.distance[rows] / 4]
+    rows = rows[moved <= 1.1 * before.distance[rows]]
     runs[rows] = Findings(*(getattr(before, f.name)[rows] for f in dataclasses.fields(Findings)))
     runs.distance[rows] = runs.stationarity[rows] / runs.curvature[rows]
     return runs
@@ -196,7 +196,7 @@ class Judge:
             # On a kink the gradient may be zero and the Hessian ordinary. But its change from side
             # to side is no rounding error, and does not grow fourfold with the distance.
             sides = self.runner.tangents(
-                *(a[1:5].reshape(-1, x.shape[1]) for a in (around, gradients))
+                *(a[1:].reshape(-1, x.shape[1]) for a in (around, gradients))
             )
             left, right, far_left, far_right = sides[0].reshape(4, *x.shape)
             change, wider = (
@@ -217,8 +217,7 @@ class Judge:
             nearest = own[least_in_each(labels, own.stationarity)]
             x = nearest.x.fetch().reshape(len(nearest), -1).astype(self.runner.point.dtype)
             with np.errstate(all="ignore"):
-                kinds = list(map(self.probe(nearest.case).iterated_kind, range(len(x)), x))
-            found.kind[rows] = np.array(kinds)[labels]
+                found.kind[rows] = self.probe(nearest.case).iterated_kinds(x)[labels]
 
 
 def _more_steps_help(status: Ints, found: Findings, v: Floats) -> Bools:

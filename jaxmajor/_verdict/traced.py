@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmajor._linalg import norm
 from jaxmajor._loop import FRESH, Minimization, Status, run_to_pause, select
+from jaxmajor._verdict import lanczos
 from jaxmajor._verdict.findings import Extremes, Findings, Kind
-from jaxmajor._verdict.rule import Stage, Stopping, assess, extremes_of, with_ends
+from jaxmajor._verdict.rule import Stage, Stopping, assess, is_settled
 from jaxmajor.solvers._newton import newton_distance
-from jaxmajor.solvers._quadratic import LARGEST_DENSE, Derivatives, derivatives_at
+from jaxmajor.solvers._quadratic import Derivatives, derivatives_at
 
 _T = TypeVar("_T")
 
@@ -31,13 +31,7 @@ class TracedProbe(NamedTuple):
         return derivatives_at(self.problem, x, directions)
 
     def extremes(self, x: Array, scale: Array) -> Extremes:
-        if len(x) <= LARGEST_DENSE:
-            return extremes_of(self.derivatives(x, jnp.eye(len(x), dtype=x.dtype)))
-        # One product gives the size of the curvatures, and no minimum counts as clear.
-        direction = np.random.default_rng(0).normal(size=(1, len(x))).astype(x.dtype)
-        here = self.derivatives(x, jnp.asarray(direction))
-        largest = jnp.maximum(norm(here.products), scale)
-        return with_ends(here, 0 * largest, largest, jnp.asarray(False))
+        return lanczos.until(lambda ends: is_settled(ends, scale), self.problem, x)
 
     def newton_distance(self, x: Array, radius: Array) -> Array:
         return newton_distance(self.problem, x, radius)

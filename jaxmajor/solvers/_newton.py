@@ -17,12 +17,13 @@ from jaxmajor._types import pytree
 from jaxmajor.solvers._protocol import Point, Problem
 from jaxmajor.solvers._quadratic import (
     LARGEST_DENSE,
+    Products,
     Quadratic,
     derivatives_at,
-    differentiate,
     local_model,
     newton_steps,
     rounding_error,
+    with_products,
 )
 
 ALWAYS_DENSE = 150
@@ -189,9 +190,9 @@ def iterated_step(
         rounding = 8 * eps * (norm(point.gradient) + now.curvature)
         return now.inside & ~(norm(now.residual) <= jnp.maximum(rtol * norm(g), rounding))
 
-    def iterate(now: _Iterate) -> _Iterate:
+    def iterate(times: Products, now: _Iterate) -> _Iterate:
         u = now.direction / norm(now.direction)
-        image = differentiate(problem, point.x, u[None]).products[0]
+        image = times(u)[1]
         slope, curvature, ahead = inner(u, now.residual), inner(u, image), inner(u, now.move)
         to_edge = jnp.sqrt(ahead**2 + radius**2 - inner(now.move, now.move)) - ahead
         inside = curvature * to_edge > -slope
@@ -206,7 +207,12 @@ def iterated_step(
 
     zero = jnp.zeros_like(radius)
     start = _Iterate(jnp.zeros_like(g), g, -g, zero, zero, jnp.int32(0), jnp.asarray(True))
-    end = lax.while_loop(lambda now: unsolved(now) & (now.iterations < most), iterate, start)
+
+    def run(_: object, times: Products) -> _Iterate:
+        step = functools.partial(iterate, times)
+        return lax.while_loop(lambda now: unsolved(now) & (now.iterations < most), step, start)
+
+    end = with_products(run, problem, point.x)
     value_error = rounding_error(point, end.curvature)
     distance = jnp.where(end.inside & ~unsolved(end), norm(end.move), jnp.inf)
     move = problem.manifold.tangent(point.x, end.move.reshape(point.x.shape))

@@ -11,7 +11,7 @@ rest runs in NumPy or in JAX, as its arguments do, on one flat point or on a sta
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ LARGEST_DENSE = 1024
 """The most unknowns for which a whole Hessian is formed."""
 _SAMPLES, _MARGIN = 4, 6
 """An error is taken for six times the largest of four samples, which about 1 in 1,000 exceeds."""
+_T = TypeVar("_T")
 
 
 class Derivatives(NamedTuple):
@@ -47,53 +48,67 @@ Differentiator: TypeAlias = Callable[[Any, Any], Derivatives]
 """Given a flat point, or a stack of them with any leading axes, and some directions."""
 
 
-def differentiate(
-    problem: Problem, x: Array, directions: Array, *, exact: bool = True
-) -> Derivatives:
-    """By autodiff, or by central differences if the objective has no second derivative."""
-    shape = problem.manifold.shape
-    x = x.reshape(shape)
+Products: TypeAlias = Callable[[Array], tuple[Array, Array]]
+"""From one flat direction, its `along` and its `products`."""
 
-    def tangent(V: Array) -> Array:
-        return problem.manifold.tangent(x, V)
 
-    def by_autodiff(V: Array) -> tuple[Point, Array]:
-        here, change = jax.jvp(problem.evaluate, (x,), (V,))
-        return here, change.tangent
+def with_products(
+    use: Callable[[Derivatives, Products], _T], problem: Problem, x: Array, *, exact: bool = True
+) -> _T:
+    """`use` the derivatives at x along no direction, and a function that gives those along any.
 
-    def by_differences(V: Array) -> tuple[Point, Array]:
-        h = jnp.finfo(x.dtype).eps ** (1 / 3)
-        ahead, behind = (problem.evaluate(x + sign * h * V).tangent for sign in (1, -1))
-        return problem.evaluate(x), (ahead - behind) / (2 * h)
+    They come from autodiff, or from central differences if the objective has no second derivative.
+    What they have in common is computed once.
+    """
+    x, h = x.reshape(problem.manifold.shape), jnp.finfo(x.dtype).eps ** (1 / 3)
 
-    along = jax.vmap(tangent)(directions.reshape(-1, *shape))
+    def by_differences(V: Array) -> Point:
+        ahead, behind = (problem.evaluate(x + sign * h * V) for sign in (1, -1))
+        return ahead._replace(tangent=(ahead.tangent - behind.tangent) / (2 * h))
+
+    def times(v: Array) -> tuple[Array, Array]:
+        along = problem.manifold.tangent(x, v.reshape(x.shape))
+        # Under `vmap`, JAX refuses a rule that it lacks at once, and not when it compiles.
+        change = jax.vmap(linear)(along[None]).tangent[0]
+        return along.ravel(), problem.manifold.tangent(x, change).ravel()
+
     try:
-        here, changes = jax.vmap(by_autodiff if exact else by_differences, out_axes=(None, 0))(
-            along
+        at, linear = (
+            jax.linearize(problem.evaluate, x) if exact else (problem.evaluate(x), by_differences)
         )
+        size, tangent = norm(at.gradient), at.tangent.ravel()
+        return use(Derivatives(at.value, size, tangent, None, None, jnp.asarray(exact)), times)
     except (TypeError, ValueError, NotImplementedError):  # How JAX says that it has no rule.
         if not exact:
             raise
-        return differentiate(problem, x, directions, exact=False)
-    along, products = (a.reshape(directions.shape) for a in (along, jax.vmap(tangent)(changes)))
-    size = norm(here.gradient)
-    return Derivatives(here.value, size, here.tangent.ravel(), along, products, jnp.asarray(exact))
+        return with_products(use, problem, x, exact=False)
 
 
-def derivatives_at(
+def differentiate(
     problem: Problem, x: Array, directions: Array, *, exact: bool = True
 ) -> Derivatives:
+    def along_each(here: Derivatives, times: Products) -> Derivatives:
+        along, products = jax.vmap(times)(directions)
+        return here._replace(along=along, products=products)
+
+    return with_products(along_each, problem, x, exact=exact)
+
+
+def derivatives_at(problem: Problem, x: Array, directions: Array) -> Derivatives:
     """A `Differentiator` under a trace. It takes a few directions at a time, to bound memory."""
     m, n = directions.shape
     if x.ndim > 1:
-        return lax.map(lambda each: derivatives_at(problem, each, directions, exact=exact), x)
+        return lax.map(lambda each: derivatives_at(problem, each, directions), x)
     if m <= _DIRECTIONS_AT_ONCE:
-        return differentiate(problem, x, directions, exact=exact)
+        return differentiate(problem, x, directions)
     count = math.ceil(m / _DIRECTIONS_AT_ONCE)
     parts = jnp.pad(directions, ((0, -m % count), (0, 0))).reshape(count, -1, n)
-    each = lax.map(lambda part: differentiate(problem, x, part, exact=exact), parts)
-    along, products = (a.reshape(-1, n)[:m] for a in (each.along, each.products))
-    return Derivatives(*(field[0] for field in each))._replace(along=along, products=products)
+
+    def in_parts(here: Derivatives, times: Products) -> Derivatives:
+        along, products = (a.reshape(-1, n)[:m] for a in lax.map(jax.vmap(times), parts))
+        return here._replace(along=along, products=products)
+
+    return with_products(in_parts, problem, x)
 
 
 def hessian(here: Derivatives) -> Any:

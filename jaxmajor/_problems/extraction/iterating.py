@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from jaxmajor._linalg import gram, invert_positive_definite
 from jaxmajor._problems.extraction.methods import LEAST_UNIQUENESS, Model
-from jaxmajor._search import Task
+from jaxmajor._search import PerCase, Task
 from jaxmajor._types import Floats
 from jaxmajor.solvers._leaping import Leaping
 
@@ -27,8 +27,9 @@ _SHIFT = 0.5
 _WAITING_ROUNDS = 3
 """In these psi stays as it is, so that the basis comes to depend on the start."""
 _MOST_ROUNDS = 100
-_MOST_WITHOUT = 16
-"""With no more variables, the iteration takes far longer to compile than it saves."""
+_MOST_WITHOUT = {2: 16, 3: 48}
+"""With no more variables, the iteration takes longer to compile than it saves: for one matrix, and
+for a stack, whose runs would also have to leave their lanes."""
 
 
 class _Round(NamedTuple):
@@ -40,14 +41,15 @@ class _Round(NamedTuple):
 
 
 def with_a_leap(task: Task, model: Model, R: Floats, unit: Floats) -> Task:
-    """The task of one matrix, with a default solver that begins each run by this iteration."""
-    if len(R) <= _MOST_WITHOUT:
+    """The same task, with a default solver that begins each run by this iteration."""
+    if R.shape[-1] <= _MOST_WITHOUT[R.ndim]:
         return task
-    solver = Leaping(Partial(_iterated, model, R, unit))
+    data = map(PerCase, (R, unit)) if R.ndim == 3 else (R, unit)
+    solver = Leaping(Partial(_iterated, *model.padded(R.shape[-1]), *data))
     return dataclasses.replace(task, kernels={task.default_solver: lambda: solver})
 
 
-def _iterated(model: Model, R: Array, unit: Array, x: Array, wanted: Array) -> Array:
+def _iterated(model: Model, kept: Array, R: Array, unit: Array, x: Array, wanted: Array) -> Array:
     """The x at which the iteration from x settles, or where it has got to if it crawls."""
 
     def unsettled(now: _Round) -> Array:
@@ -58,7 +60,7 @@ def _iterated(model: Model, R: Array, unit: Array, x: Array, wanted: Array) -> A
         B, psi = now.basis, now.psi[:, None]
         weights = psi if model.method == "ml" else jnp.ones_like(psi)
         # With s^2 for the weights, W is B / s and the reduced matrix is M = (R - psi) / s s'.
-        dual = B / weights @ invert_positive_definite(gram(B * lax.rsqrt(weights)))
+        dual = B / weights @ invert_positive_definite(gram(B * lax.rsqrt(weights)) + unused)
         image = R @ dual - psi * dual
         # The diagonals of s s' Q M Q and of Q.
         residual = 1 - now.psi - jnp.sum(B * (2 * image - B @ (dual.T @ image)), axis=1)
@@ -68,7 +70,8 @@ def _iterated(model: Model, R: Array, unit: Array, x: Array, wanted: Array) -> A
         change = jnp.max(jnp.abs(new / now.psi - 1))
         return _Round(now.number + 1, new, image + _SHIFT * weights * dual, change)
 
+    unused = jnp.diag(1 - kept)
     psi = jnp.clip(model.uniquenesses(x, unit), LEAST_UNIQUENESS, 1)
     basis = np.random.default_rng(0).normal(size=(len(R), model.factors)).astype(x.dtype)
-    first = _Round(jnp.int32(0), psi, jnp.asarray(basis), jnp.zeros((), x.dtype))
+    first = _Round(jnp.int32(0), psi, kept * basis, jnp.zeros((), x.dtype))
     return model.start_at(lax.while_loop(unsettled, advance, first).psi, unit)

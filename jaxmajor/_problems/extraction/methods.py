@@ -39,6 +39,7 @@ _SYNONYMS = {
 }
 """Not "principal", which is components in one program and axes in another."""
 LEAST_UNIQUENESS = 0.005
+_FACTORS_IN_A_PROGRAM = 8
 _RUNAWAY = -5.0
 """Without a bound, a uniqueness can fall for ever while one factor shrinks to one variable."""
 
@@ -52,6 +53,14 @@ class Model:
     @property
     def bounded(self) -> bool:
         return self.method in ("ml", "uls")
+
+    def padded(self, variables: int) -> tuple["Model", Floats]:
+        """With room for a few more factors, and a one for each of its last that is a real one.
+
+        Users try one number of factors after another, and those then share their programs.
+        """
+        room = min(self.factors + -self.factors % _FACTORS_IN_A_PROGRAM, variables)
+        return Model(self.method, room), 1.0 * (np.arange(room)[::-1] < self.factors)
 
     def uniquenesses(self, x: Any, unit: Any) -> Any:
         """Of the free numbers x that the search moves. A square makes the bound a smooth minimum.
@@ -130,10 +139,10 @@ def unit_of(R: Floats) -> Floats:
 
 def extraction_task(model: Model, R: Floats, unit: Floats, good_starts: Floats) -> Task:
     """For one matrix or a stack. `unit` is `unit_of(R)`."""
-    likelihood = model.method == "ml"
+    likelihood, (padded, kept) = model.method == "ml", model.padded(R.shape[-1])
     data = (R, unit, np.linalg.slogdet(R)[1]) if likelihood else (R, unit)
     return Task(
-        objective=Partial(_likelihood if likelihood else _least_squares, model),
+        objective=Partial(_likelihood if likelihood else _least_squares, padded, kept),
         manifold=Euclidean(R.shape[-1]),
         args=tuple(map(PerCase, data)) if R.ndim == 3 else data,
         good_starts=good_starts,
@@ -146,12 +155,14 @@ def extraction_task(model: Model, R: Floats, unit: Floats, good_starts: Floats) 
     )
 
 
-def _likelihood(model: Model, x: Array, R: Array, unit: Array, log_det: Array) -> Array:
+def _likelihood(
+    model: Model, kept: Array, x: Array, R: Array, unit: Array, log_det: Array
+) -> Array:
     """F = log|Sigma| - log|R| + tr(inv(Sigma) R) - n, at the best A."""
     psi = model.uniquenesses(x, unit)
     without_factors = jnp.sum(jnp.log(psi) + 1 / psi - 1) - log_det
     scaled = R * jnp.outer(psi**-0.5, psi**-0.5)
-    return without_factors - leading_sum(_gain_in_likelihood, model.factors, scaled)
+    return without_factors - leading_sum(_gain_in_likelihood, kept, scaled)
 
 
 def _gain_in_likelihood(d: Array) -> Array:
@@ -159,11 +170,11 @@ def _gain_in_likelihood(d: Array) -> Array:
     return d - jnp.log(d) - 1
 
 
-def _least_squares(model: Model, x: Array, R: Array, unit: Array) -> Array | Guarded:
+def _least_squares(model: Model, kept: Array, x: Array, R: Array, unit: Array) -> Array | Guarded:
     """||R - Sigma||^2 / 2, at the best A."""
     psi = model.uniquenesses(x, unit)
     reduced = R - _diagonal(psi)
-    value = jnp.sum(reduced**2) / 2 - leading_sum(_gain_in_squares, model.factors, reduced)
+    value = jnp.sum(reduced**2) / 2 - leading_sum(_gain_in_squares, kept, reduced)
     return value if model.bounded else Guarded(value, psi.min() < _RUNAWAY)
 
 

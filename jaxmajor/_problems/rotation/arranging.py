@@ -80,7 +80,7 @@ def arranged_rotations(
     )
     after, before, tried = np.split(values, [len(T), 2 * len(T)])
     if not _like_the_first(tried, rounding, first.scale).all():
-        freedom = find_freedom(first.values_at, probe, rounding, first.scale)
+        freedom = find_freedom(first.values_at, probe, rounding, first.scale, _roles(criterion))
         arranged = arrange(A, T, freedom, criterion.blocks)
         after = first.values_at(arranged, case)
     # A criterion can be symmetric at a random point and yet not at its optimum.
@@ -91,17 +91,37 @@ def arranged_rotations(
 
 
 def find_freedom(
-    values_at: Callable[[Floats], Floats], T: Floats, rounding: float, scale: float
+    values_at: Callable[[Floats], Floats],
+    T: Floats,
+    rounding: float,
+    scale: float,
+    roles: Ints | None = None,
 ) -> Freedom:
-    """Try flips and swaps at a random rotation T, where only a true symmetry keeps the value."""
+    """Try flips and swaps at a random rotation T, where only a true symmetry keeps the value.
+
+    Columns with different `roles` are known not to trade places.
+    """
     m = T.shape[-1]
-    pairs = list(itertools.combinations(range(m), 2))
+    pairs = [
+        (j, k)
+        for j, k in itertools.combinations(range(m), 2)
+        if roles is None or roles[j] == roles[k]
+    ]
     changed = [_flipped(T, j) for j in range(m)] + [_swapped(T, *pair) for pair in pairs]
     harmless = _like_the_first(values_at(np.stack([T, *changed])), rounding, scale)
     family = np.arange(m)
     for j, k in itertools.compress(pairs, harmless[m:]):
         family[k] = family[j]
     return Freedom(harmless[:m], family)
+
+
+def _roles(criterion: Criterion) -> Ints | None:
+    """In a target of ours, equal columns have one. That spares a trial of every pair."""
+    target = criterion.params.get("target")
+    if not criterion.built_in or np.ndim(target) != 2:
+        return None
+    fixed = np.where(np.isnan(target), np.inf, target)
+    return np.unique(fixed, axis=1, return_inverse=True)[1].ravel()
 
 
 def _with_basic_changes(T: Floats) -> Floats:
