@@ -11,7 +11,7 @@ import jaxmajor as jm
 from jaxmajor._jax.batching import lanewise
 from jaxmajor._jax.compiling import enable_x64
 from jaxmajor._manifolds.coordinates import coordinates_for
-from jaxmajor._manifolds.points import probes
+from jaxmajor._manifolds.points import typical_points
 from jaxmajor._manifolds.structured import InvertibleOblique
 from jaxmajor.solvers._lbfgs import _curvatures_seen
 
@@ -29,7 +29,7 @@ def in_lanes(function, *stacks):
 @pytest.mark.parametrize("manifold", SQUARE + OTHERS, ids=repr)
 def test_they_keep_the_inner_products_of_tangents(manifold):
     G = np.random.default_rng(0).normal(size=(30, *manifold.shape))
-    x, coordinates = probes(manifold, 1).repeat(len(G), axis=0), coordinates_for(manifold)
+    x, coordinates = typical_points(manifold, 1).repeat(len(G), axis=0), coordinates_for(manifold)
     ours = in_lanes(coordinates.slopes, x, G)
     assert ours.shape[1:] == coordinates.shape
     ours, theirs = ours.reshape(len(G), -1), in_lanes(manifold.tangent, x, G).reshape(len(G), -1)
@@ -39,7 +39,7 @@ def test_they_keep_the_inner_products_of_tangents(manifold):
 @pytest.mark.parametrize("manifold", SQUARE, ids=repr)
 @pytest.mark.parametrize("length", [1e-4, 1.0])
 def test_a_move_follows_the_geodesic_to_second_order(manifold, length):
-    x, coordinates = probes(manifold), coordinates_for(manifold)
+    x, coordinates = typical_points(manifold), coordinates_for(manifold)
     G = 100 * np.random.default_rng(1).normal(size=x.shape)
     W = x.mT @ G - G.mT @ x
     W *= length / np.linalg.norm(W, axis=(1, 2), keepdims=True)
@@ -51,7 +51,7 @@ def test_a_move_follows_the_geodesic_to_second_order(manifold, length):
 @pytest.mark.parametrize("k", [2, 5])
 def test_oblique_slopes_are_the_derivatives_along_the_moves(k):
     manifold, rng, h = InvertibleOblique(k), np.random.default_rng(2), 1e-6
-    x, coordinates = probes(manifold), coordinates_for(manifold)
+    x, coordinates = typical_points(manifold), coordinates_for(manifold)
     G, direction = rng.normal(size=x.shape), rng.normal(size=(len(x), *coordinates.shape))
 
     def change(x, direction):
@@ -64,7 +64,7 @@ def test_oblique_slopes_are_the_derivatives_along_the_moves(k):
 
 def test_the_longest_oblique_move_keeps_columns_independent_and_of_length_one():
     manifold = InvertibleOblique(2)
-    angles, x = np.linspace(0, 2 * np.pi, 400), probes(manifold, 1).repeat(400, axis=0)
+    angles, x = np.linspace(0, 2 * np.pi, 400), typical_points(manifold, 1).repeat(400, axis=0)
     directions = 1e3 * np.column_stack([np.cos(angles), np.sin(angles)])[..., None]
     there = in_lanes(lambda x, d: coordinates_for(manifold).moved(x, d, 1.0)[0], x, directions)
     assert_allclose(np.linalg.norm(there, axis=1), 1, rtol=1e-15)

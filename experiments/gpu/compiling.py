@@ -116,7 +116,7 @@ def _ask_for_the_verdict(own: probe.CompiledProbe) -> None:
     own.anticipate()
     if own.unknowns <= LARGEST_DENSE:
         for count in (1, own.unknowns):
-            own._products(count, probe.differentiate)
-        own._products(own.unknowns, probe._by_central_differences)
-    if own.unknowns > LARGEST_DENSE:
+            own._products(count)
+        own._replace(exact=False)._products(own.unknowns)
+    else:
         own._newton()

@@ -17,6 +17,7 @@ from jaxmajor._kinks.objectives import augmented, counts, flushed_value, kinds_o
 from jaxmajor._kinks.replay import KINKS
 from jaxmajor._loop import (
     OWN_RULE,
+    SMALL_GRADIENT,
     Batching,
     Limits,
     Minimization,
@@ -29,7 +30,7 @@ from jaxmajor._loop import (
 )
 from jaxmajor._manifolds import Packed
 from jaxmajor._manifolds.manifolds import MAX_ENTRIES, Constant
-from jaxmajor._manifolds.points import may_be_unbounded, nearest_points, probes
+from jaxmajor._manifolds.points import may_be_unbounded, nearest_points, typical_points
 from jaxmajor._types import Floats, Ints
 from jaxmajor._verdict.findings import Kind
 from jaxmajor._verdict.rule import no_findings
@@ -124,7 +125,7 @@ class Kinks:
         after.value_error = 1e-11 * (np.abs(after.value) + scales * length)
         after.status[is_sound(after)] = Status.STALLED
         # Where the value is not finite, the "kink" is a pole.
-        ended = np.isin(end.status, [OWN_RULE, Status.CONVERGED]) & np.isfinite(after.value)
+        ended = np.isin(end.status, [OWN_RULE, SMALL_GRADIENT]) & np.isfinite(after.value)
         ended &= after.status != Status.COLLAPSED
         after.status[ended], after.stationarity[ended] = Status.CONVERGED, end.stationarity[ended]
         after.kind[ended & on_kink] = Kind.KINK
@@ -136,7 +137,7 @@ class Kinks:
 
     def _length(self, x: Floats, first: bool) -> Floats:
         """That of a usual entry. Where a run first stalls, it may be far too small to go by."""
-        usual = np.mean(probes(self._exact.manifold) ** 2) ** 0.5
+        usual = np.mean(typical_points(self._exact.manifold) ** 2) ** 0.5
         own = np.mean(x.reshape(len(x), -1) ** 2, axis=1) ** 0.5
         return np.where(own > usual * (1 if first else 1e-12), own, usual)
 

@@ -16,13 +16,23 @@ from jaxmajor._loop.problem import (
     first_case,
 )
 from jaxmajor._loop.programs import Batching
-from jaxmajor._loop.run import FRESH, OWN_RULE, Limits, Status, has_own_rule, run_to_pause, select
+from jaxmajor._loop.run import (
+    FRESH,
+    OWN_RULE,
+    SMALL_GRADIENT,
+    Limits,
+    Status,
+    has_own_rule,
+    run_to_pause,
+    select,
+)
 from jaxmajor._loop.runner import Launch, Runner, Setup
 from jaxmajor._loop.tables import Matrices, Paused, Starts, Steps, Trail
 
 __all__ = [
     "FRESH",
     "OWN_RULE",
+    "SMALL_GRADIENT",
     "Batching",
     "Guarded",
     "Launch",

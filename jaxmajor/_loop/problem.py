@@ -86,9 +86,11 @@ def safe_unit(values: Any, precision: Any) -> Any:
     return xp.ldexp(xp.ones_like(size), xp.where(extreme, exponent, 0))
 
 
-def calibrated(problem: Minimization, probes: Floats, *, rescale: bool = True) -> Minimization:
+def calibrated(
+    problem: Minimization, typical_points: Floats, *, rescale: bool = True
+) -> Minimization:
     """Under a trace, the problem with its scale, and if `rescale` in a safe unit."""
-    points = lax.stop_gradient(jax.vmap(problem.evaluate)(jnp.asarray(probes, float)))
+    points = lax.stop_gradient(jax.vmap(problem.evaluate)(jnp.asarray(typical_points, float)))
     unit = safe_unit(points.value, points.x.dtype) if rescale else 1
     scale = typical(jax.vmap(problem.manifold.stationarity)(points.x, points.gradient / unit))
     return dataclasses.replace(problem, scale=scale, factor=problem.factor / unit)

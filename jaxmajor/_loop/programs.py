@@ -22,6 +22,9 @@ from jaxmajor._manifolds import Manifold
 from jaxmajor._manifolds.points import can_draw_in_jax, random_points
 from jaxmajor._types import Ints, PyTree
 
+_CALLS_FOR_A_THREAD = 8
+"""With fewer, it would gain less than it costs to start."""
+
 
 class Batching(NamedTuple):
     """How a function of one point is applied to many."""
@@ -76,7 +79,8 @@ class Mapped:
             stack = np.moveaxis(np.array(list(map(np.asarray, parts))), axis or 1, 1)
             return stack.reshape(chosen.size, *stack.shape[2:])[: len(case)]
 
-        shares = np.array_split(np.arange(len(chosen)), min(self._how.threads, len(chosen)))
+        threads = max(1, min(self._how.threads, len(chosen) // _CALLS_FOR_A_THREAD))
+        shares = np.array_split(np.arange(len(chosen)), threads)
         with ThreadPoolExecutor(len(shares)) as pool:
             parts = (pool.map if len(shares) > 1 else map)(some, shares)
             return jax.tree.map(joined, *itertools.chain(*parts))

@@ -38,8 +38,9 @@ class Status(enum.IntEnum):
 FRESH, RUNNING = -1, -2
 IDLE = len(Status)
 """A lane with no run in it."""
-OWN_RULE = IDLE + 1
-"""The solver says that it has converged. In the loop, CONVERGED means only that v is small."""
+SMALL_GRADIENT, OWN_RULE = IDLE + 1, IDLE + 2
+"""A run has paused at its threshold for v, or since its solver says that it has converged. The loop
+never says CONVERGED, which is for the verdict."""
 
 
 class Limits(NamedTuple):
@@ -130,7 +131,7 @@ def answer(solver: Any, problem: Minimization, limits: Limits, run: Run, there: 
     endings = {
         Status.NOT_FINITE: moved & ~jnp.isfinite(trial.value + v),
         Status.COLLAPSED: moved & there.collapsed,
-        Status.CONVERGED: moved & small,
+        SMALL_GRADIENT: moved & small,
         OWN_RULE: by_own_rule("converged_within"),
         Status.STALLED: stalled,
         Status.OUT_OF_STEPS: steps >= limits.max_steps,

@@ -126,8 +126,8 @@ class Runner:
         """That of a pass: the objective's `Survey.work`, and about as much as L-BFGS adds."""
         return self.survey.work + 100 * self.point.size
 
-    def calibrate(self, probes: Floats, otherwise: Floats) -> Paused:
-        """Measure `scales` at the probes, or if no value there is finite, at the other points.
+    def calibrate(self, points: Floats, otherwise: Floats) -> Paused:
+        """Measure `scales` at these points, or if no value there is finite, at the others.
 
         It returns what it found: at the first point for every case, then at the second, and so on.
         """
@@ -136,14 +136,14 @@ class Runner:
             point, case = np.divmod(np.arange(len(points) * len(self.units)), len(self.units))
             return self.standing_at(points[point], case)
 
-        found = at_each(probes)
+        found = at_each(points)
         if len(otherwise) and not np.isfinite(found.value).any():
-            found = at_each(probes := otherwise[: len(probes)])
-        units = safe_unit(found.value.reshape(len(probes), -1).T, self.setup.precision)
+            found = at_each(points := otherwise[: len(points)])
+        units = safe_unit(found.value.reshape(len(points), -1).T, self.setup.precision)
         if (units != 1).any() and getattr(self.solver, "scale_free", False):
             self.assume(self.scales, units)
-            found = at_each(probes)
-        self.scales = typical(found.stationarity.reshape(len(probes), -1).T)
+            found = at_each(points)
+        self.scales = typical(found.stationarity.reshape(len(points), -1).T)
         return found
 
     def assume(self, scales: Floats, units: Floats) -> None:

@@ -14,7 +14,7 @@ from jaxmajor._jax.mapping import map_rows
 from jaxmajor._jax.staging import ClosesOverTracer, stage
 from jaxmajor._linalg import inner, norm
 from jaxmajor._manifolds.manifolds import BUILT_IN, Grassmann, Manifold, viewed
-from jaxmajor._manifolds.points import probes, typical_lengths
+from jaxmajor._manifolds.points import typical_lengths, typical_points
 from jaxmajor._manifolds.product import Product, packed, single_parts
 from jaxmajor._messages import brief
 from jaxmajor._types import Floats
@@ -71,7 +71,7 @@ def _require_shapes(manifold: Manifold) -> None:
 
 
 def require_agreement(manifold: Manifold) -> None:
-    name, x = type(manifold).__name__, probes(manifold)
+    name, x = type(manifold).__name__, typical_points(manifold)
     errors = map_rows(functools.partial(_errors, manifold), x, *_directions(manifold, 2, len(x)))
     faults = (
         "project must leave a point of the manifold as it is, and its answers must be finite",
@@ -113,7 +113,7 @@ def may_omit_directions(manifold: Manifold) -> bool:
 
 def omits_a_slope(manifold: Manifold, objective: Callable[[Array], Array]) -> Callable[[], Array]:
     """A JAX function that tells whether the objective changes along such a direction."""
-    points = probes(manifold)[:2]
+    points = typical_points(manifold)[:2]
     (directions,) = _directions(manifold, 1, len(points))
 
     def at(x: Array, direction: Array) -> Array:

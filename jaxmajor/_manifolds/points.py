@@ -27,7 +27,7 @@ from jaxmajor._messages import brief
 from jaxmajor._types import Floats
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_PROBES = 5
+_TYPICAL_POINTS = 5
 
 
 def nearest_points(manifold: Manifold, stack: Floats) -> Floats:
@@ -93,19 +93,23 @@ def may_be_unbounded(manifold: Manifold) -> bool:
     return any(isinstance(part, Euclidean) or type(part) not in BUILT_IN for part in parts)
 
 
-def probes(manifold: Manifold, count: int = _PROBES) -> Floats:
+def typical_points(manifold: Manifold, count: int = _TYPICAL_POINTS) -> Floats:
     """A few random points, the same for every seed, at which to measure an objective."""
     if isinstance(manifold, Packed):
         # Equal parts must not be at equal points, where an objective may well be stationary.
-        each = enumerate(probes(part, max(count, len(manifold.parts))) for part in manifold.parts)
+        each = enumerate(
+            typical_points(part, max(count, len(manifold.parts))) for part in manifold.parts
+        )
         return manifold.join([np.roll(own, i, axis=0)[:count] for i, own in each])
     if isinstance(manifold, Stacked):
-        return probes(manifold.part, count * manifold.shape[0]).reshape(count, *manifold.shape)
+        return typical_points(manifold.part, count * manifold.shape[0]).reshape(
+            count, *manifold.shape
+        )
     small = type(manifold) in BUILT_IN and count * math.prod(manifold.shape) <= 2**14
-    return _remembered_probes(manifold, count).copy() if small else _drawn_probes(manifold, count)
+    return _remembered_points(manifold, count).copy() if small else _drawn_points(manifold, count)
 
 
-def _drawn_probes(manifold: Manifold, count: int) -> Floats:
+def _drawn_points(manifold: Manifold, count: int) -> Floats:
     streams = _spawn(np.zeros(1, np.uint64), count)[0]
     points = random_points(manifold, streams)
     if (
@@ -119,7 +123,7 @@ def _drawn_probes(manifold: Manifold, count: int) -> Floats:
     return np.asarray(points)
 
 
-_remembered_probes = functools.lru_cache(64)(_drawn_probes)
+_remembered_points = functools.lru_cache(64)(_drawn_points)
 
 
 def typical_lengths(manifold: Manifold) -> Floats:
@@ -128,7 +132,7 @@ def typical_lengths(manifold: Manifold) -> Floats:
         return manifold.join([typical_lengths(part) for part in manifold.parts])
     if type(manifold) in BUILT_IN:
         return np.ones(manifold.shape)
-    lengths = np.linalg.norm(probes(manifold).reshape(_PROBES, -1), axis=1)
+    lengths = np.linalg.norm(typical_points(manifold).reshape(_TYPICAL_POINTS, -1), axis=1)
     return np.full(manifold.shape, np.median(lengths) or 1)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmajor._jax.mapping import map_rows
 from jaxmajor._loop import prepare
 from jaxmajor._manifolds import Manifold, Packed, Paired
-from jaxmajor._manifolds.points import probes
+from jaxmajor._manifolds.points import typical_points
 from jaxmajor._manifolds.product import single_parts
 from jaxmajor._problems.canonical import leading_signs
 from jaxmajor._search import SearchOptions, SearchOutcome, Symmetry, Task, search
@@ -60,7 +60,7 @@ def _free_parts(task: Task) -> list[bool]:
     eligible = np.array([isinstance(p, Paired) and own is not Symmetry.NONE for p, own in each])
     if not eligible.any():
         return []
-    x = probes(task.manifold)
+    x = typical_points(task.manifold)
     singly = (_phaseless(task.manifold, iter(row)) for row in np.diag(eligible))
     points = np.concatenate([x, *(_turned_at_random(manifold, x, 0) for manifold in singly)])
     values = map_rows(lambda x: prepare(task.objective, plain=True)(x, *task.args), points)

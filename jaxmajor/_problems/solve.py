@@ -24,7 +24,7 @@ from jaxmajor._loop import (
 )
 from jaxmajor._manifolds import Manifold, Packed, Paired
 from jaxmajor._manifolds.checking import as_manifold, may_omit_directions, omits_a_slope
-from jaxmajor._manifolds.points import may_be_unbounded, probes, typical_lengths
+from jaxmajor._manifolds.points import may_be_unbounded, typical_lengths, typical_points
 from jaxmajor._manifolds.product import as_packed_starts, unpack
 from jaxmajor._problems.objective import at_packed, check_objective
 from jaxmajor._search.options import DEFAULTS, MAX_STEPS, choose_solver
@@ -124,7 +124,7 @@ def solve(
             except ClosesOverTracer:
                 chosen = prepare_solver(chosen, problem, manifold, plain=True)
             plan = _Plan(stopping, rescue=solver is None, unbounded=may_be_unbounded(manifold))
-            end = _solved(problem, chosen, start, probes(manifold), plan)
+            end = _solved(problem, chosen, start, typical_points(manifold), plan)
             if may_omit_directions(manifold):
                 frozen = lax.stop_gradient(data)
                 unsound = omits_a_slope(manifold, lambda x: explicit(x, *frozen))()

@@ -55,9 +55,9 @@ class SecondOpinion:
         self._runner, self._eps = runner, float(np.finfo(runner.point.dtype).eps)
         self._values = runner.retraced(_value, Batching(1, "least"), runner.point)
 
-    def on_random_points(self, at_probes: Paused) -> None:
+    def on_random_points(self, at_typical: Paused) -> None:
         """They catch a wrong function that happens to be right at its own optimum."""
-        own = at_probes[self._cases()]
+        own = at_typical[self._cases()]
         # Cancellation may cost the values that share of their digits before it stops a search.
         slack = max(self._eps, self._runner.survey.narrowed) ** 0.4 * self._runner.scales[own.case]
         self._compare(own.x.fetch(), own.case, own.value, slack, "a random point")
@@ -98,14 +98,14 @@ def _value(problem: Minimization, x: Array) -> Array:
     return problem.factor * jax.tree.leaves(problem.objective(x, *problem.args))[0]
 
 
-def require_true_gradient(runner: Runner, at_probes: Paused, lengths: Floats) -> None:
+def require_true_gradient(runner: Runner, at_typical: Paused, lengths: Floats) -> None:
     """Refuse a gradient that is not the slope of the values, as only a rule by hand can make it.
 
-    It must be off by a hundredth at most of the probes, in a way that two step lengths agree on.
+    It must be off by a hundredth at most of the points, in a way that two step lengths agree on.
     """
     if runner.operations.isdisjoint({"stop_gradient", *CUSTOM_RULES}):
         return
-    own, eps = at_probes[at_probes.case == 0], float(np.finfo(runner.point.dtype).eps)
+    own, eps = at_typical[at_typical.case == 0], float(np.finfo(runner.point.dtype).eps)
     x = own.x.fetch()
     way = runner.tangents(x, np.random.default_rng(0).normal(size=x.shape) * lengths)[0]
     steps = max(eps, runner.survey.narrowed) ** (1 / 3) * np.array([1, -1, 3, -3])
@@ -124,9 +124,9 @@ def require_true_gradient(runner: Runner, at_probes: Paused, lengths: Floats) ->
         )
 
 
-def is_invariant(task: Task, runner: Runner, at_probes: Paused) -> bool:
+def is_invariant(task: Task, runner: Runner, at_typical: Paused) -> bool:
     """Whether a user's objective ignores a common rotation. If it was declared to, it must."""
-    found = bool(runner.operations) and ignores_rotation(runner, at_probes)
+    found = bool(runner.operations) and ignores_rotation(runner, at_typical)
     if Symmetry.ROTATION in jax.tree.leaves(task.symmetry) and not found:
         fault = "the objective changes when the points in x are rotated together"
         if rotated_axis(task.manifold) is None:

@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxmajor._kinks import KINKS, NONSMOOTH, USUALLY_SMOOTH, Kinks
-from jaxmajor._loop import Launch, Limits, Starts, Status, Steps, Trail, has_own_rule
+from jaxmajor._loop import (
+    SMALL_GRADIENT,
+    Launch,
+    Limits,
+    Starts,
+    Status,
+    Steps,
+    Trail,
+    has_own_rule,
+)
 from jaxmajor._manifolds.points import nearest_points
 from jaxmajor._types import Bools, Floats, Ints
 from jaxmajor._verdict.findings import Kind
@@ -17,7 +26,6 @@ from jaxmajor._verdict.sharing import (
     clusters,
     generous_value_error,
     is_sound,
-    judged_as_before,
     least_in_each,
     unjudged,
 )
@@ -70,7 +78,7 @@ class Finisher:
         coarse.value_error = generous_value_error(runner, coarse)
         if (sound := is_sound(coarse)).any():
             own = coarse[sound]
-            known = (own.status == Status.CONVERGED) & bool(own.fingerprint.shape[1])
+            known = (own.status == SMALL_GRADIENT) & bool(own.fingerprint.shape[1])
             labels = np.where(known, own.case, len(runner.scales) + np.arange(len(own)))
             # What float32 can tell apart: five digits of a value, and three of a matrix.
             error = 1e-5 * (abs(own.value) + runner.scales[own.case])
@@ -111,29 +119,33 @@ class Finisher:
                 after = self._continued(stage, runs[rows], trail)
                 unfinished[rows] = self._judge(stage, after)
                 runs[rows], untried[rows] = after, False
-            # A root has no finite gradient on its kink.
-            undefined = (runs.status == Status.NOT_FINITE) & np.isfinite(runs.value)
-            # Among thousands of kinks every step gains a little, but the gradient stays large.
-            crawling = runs.stationarity > 1e-4 * self.judge.runner.scales[runs.case]
-            crawling &= stage.interim and bool(self._nonsmooth & KINKS - USUALLY_SMOOTH)
-            stuck = unfinished & (crawling | (runs.status == Status.STALLED))
-            rows = np.flatnonzero(kinks_untried & (stuck | undefined))
+            rows = np.flatnonzero(kinks_untried & self._may_be_on_a_kink(stage, runs, unfinished))
             if rows.size and self.kinks and self.kinks.are_solvable:
-                after = self.kinks.finish(runs[rows], trail)
-                unfinished[rows] = kinks_untried[rows] = False
-                rest = after[off_kinks := after.kind != Kind.KINK]
-                unfinished[rows[off_kinks]] = self._judge(self.stages[-1], rest)
-                after[off_kinks] = rest
-                runs[rows] = after
+                runs[rows], unfinished[rows] = self._by_multipliers(self.kinks, runs[rows], trail)
+                kinks_untried[rows] = False
         stalled = (runs.status == Status.STALLED).any() or not runs.steps.any()
         return self._with_jumps_marked(runs) if stalled and self._may_jump else runs
 
+    def _may_be_on_a_kink(self, stage: Stage, runs: Judged, unfinished: Bools) -> Bools:
+        # A root has no finite gradient on its kink.
+        undefined = (runs.status == Status.NOT_FINITE) & np.isfinite(runs.value)
+        # Among thousands of kinks every step gains a little, but the gradient stays large.
+        crawling = runs.stationarity > 1e-4 * self.judge.runner.scales[runs.case]
+        crawling &= stage.interim and bool(self._nonsmooth & KINKS - USUALLY_SMOOTH)
+        return np.asarray(undefined | (unfinished & (crawling | (runs.status == Status.STALLED))))
+
+    def _by_multipliers(self, kinks: Kinks, runs: Judged, trail: Trail) -> tuple[Judged, Bools]:
+        """The runs afterwards, and which are unfinished. Those that end on no kink are judged."""
+        after, unfinished = kinks.finish(runs, trail), np.zeros(len(runs), bool)
+        rest = after[smooth := after.kind != Kind.KINK]
+        unfinished[smooth] = self._judge(self.stages[-1], rest)
+        after[smooth] = rest
+        return after, unfinished
+
     def _continued(self, stage: Stage, runs: Judged, trail: Trail) -> Judged:
         threshold, limits = self._next_pause(stage, runs.case, (runs.stationarity, runs.distance))
-        starts = runs.restarts(x := runs.x.fetch())._replace(threshold=threshold)
-        after = judged_as_before(
-            self.judge.runner.run(stage.solver, starts, limits, trail), runs, x
-        )
+        starts = runs.restarts(runs.x.fetch())._replace(threshold=threshold)
+        after = unjudged(self.judge.runner.run(stage.solver, starts, limits, trail))
         # Without this, a run that the loop and the Hessian disagree on would never end.
         after.status[after.steps == runs.steps] = Status.STALLED
         return after

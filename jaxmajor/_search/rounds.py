@@ -136,7 +136,7 @@ class Rounds:
         case, reached = groups.case[entries.group], np.zeros((len(groups), _LINEAGES), bool)
         order = np.argsort(case, kind="stable")
         reached[entries.group[order], ranks(case[order]) % _LINEAGES] = True
-        if not (wanted := self._hops_wanted(summary, reached.all(axis=1), work)).any():
+        if not (wanted := self._hops_wanted(summary, np.asarray(reached.all(axis=1)), work)).any():
             return None
         so_far, case, first = (
             np.bincount(case),

@@ -12,7 +12,7 @@ from jaxmajor._checkpoint import Checkpoint
 from jaxmajor._jax.staging import refuses_derivatives
 from jaxmajor._kinks import NONSMOOTH, USUALLY_SMOOTH, Kinks
 from jaxmajor._loop import Launch, Paused, Runner, Setup, Starts, Status, Trail
-from jaxmajor._manifolds.points import probes, typical_lengths
+from jaxmajor._manifolds.points import typical_lengths, typical_points
 from jaxmajor._messages import warn
 from jaxmajor._search.devices import device_name
 from jaxmajor._search.doubts import (
@@ -173,16 +173,16 @@ class Search:
     def _prepare(self) -> None:
         """Measure and check the objective, and take up any log that was saved."""
         task, options, runner, stopping = self._task, self._options, self._runner, self._stopping
-        at_probes = runner.calibrate(probes(task.manifold), otherwise=self._rounds.given)
-        self._second_opinion.on_random_points(at_probes)
-        require_true_gradient(runner, at_probes, self._lengths)
-        self._invariant = is_invariant(task, runner, at_probes)
+        at_typical = runner.calibrate(typical_points(task.manifold), otherwise=self._rounds.given)
+        self._second_opinion.on_random_points(at_typical)
+        require_true_gradient(runner, at_typical, self._lengths)
+        self._invariant = is_invariant(task, runner, at_typical)
         stages = stopping.stages(self._solver, rescue=options.solver is None)
         finer = stopping.finer(task.magnification, self._lengths.min())
         self._first = self._last = self._finisher(runner, finer, stages)
         self._last.judge.probe(np.zeros(0, int)).anticipate()
         if self._coarse:  # Float64 is left half of the steps, but needs at most 500.
-            self._coarse.calibrate(probes(task.manifold), otherwise=self._rounds.given)
+            self._coarse.calibrate(typical_points(task.manifold), otherwise=self._rounds.given)
             steps = stages[0].last_step - min(stages[0].last_step // 2, 500)
             rtol = max(stopping.rtol, DEFAULT_RTOL["float32"])
             coarse = Stopping.of(rtol, stopping.atol, steps, "float32")
@@ -190,7 +190,7 @@ class Search:
                 self._coarse, coarse, [stages[0]._replace(last_step=steps)]
             )
         if options.checkpoint is not None:
-            self._file = _checkpoint(task, options, self._settings, runner, at_probes)
+            self._file = _checkpoint(task, options, self._settings, runner, at_typical)
             self._log = self._log.restored(self._file.saved)
 
     def _finisher(self, runner: Runner, stopping: Stopping, stages: list[Stage]) -> Finisher:
@@ -288,7 +288,7 @@ def _settings(
 
 
 def _checkpoint(
-    task: Task, options: Options, settings: Settings, runner: Runner, at_probes: Paused
+    task: Task, options: Options, settings: Settings, runner: Runner, at_typical: Paused
 ) -> Checkpoint:
     """A search may go on with other devices. Its objective is known by its values and slopes."""
     named = "starts", "hops", "rtol", "atol", "max_steps", "dtype", "max_optima"
@@ -298,5 +298,5 @@ def _checkpoint(
         "solver": [settings.solver, options.solver is None, *numbers],
         "problem": [str(task.manifold), str(task.symmetry), task.maximize, task.cases],
     }
-    witness = np.array([at_probes.value, at_probes.stationarity])
+    witness = np.array([at_typical.value, at_typical.stationarity])
     return Checkpoint(options.checkpoint, call, witness)

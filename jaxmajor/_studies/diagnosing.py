@@ -15,7 +15,7 @@ from jaxmajor._inputs.checks import as_flag
 from jaxmajor._jax.mapping import map_rows, staged_for_rows
 from jaxmajor._linalg import unit_columns
 from jaxmajor._manifolds import Oblique, Orthogonal
-from jaxmajor._manifolds.points import probes
+from jaxmajor._manifolds.points import typical_points
 from jaxmajor._problems.rotation.aligning import align
 from jaxmajor._problems.rotation.arranging import find_freedom
 from jaxmajor._problems.rotation.catalog import Criterion, choose_criterion
@@ -146,7 +146,7 @@ def diagnose(
     def values(A: Floats, T: Floats) -> Floats:
         return measure(np.broadcast_to(A, (len(T), n, m)), T)[0]
 
-    turns = probes(Oblique(m, m))
+    turns = typical_points(Oblique(m, m))
     if not np.isfinite(usual := values(A, turns)).any():
         raise ValueError(
             f"{chosen.name} is {usual[0]} at random rotations; look for a log, root or division "
@@ -155,7 +155,7 @@ def diagnose(
     freedom = find_freedom(
         lambda T: values(A, T), turns[np.isfinite(usual)][0], 1e-11, float(np.nanstd(usual))
     )
-    suitable = probes(Orthogonal(m)) if chosen.use == "orthogonal" else turns
+    suitable = typical_points(Orthogonal(m)) if chosen.use == "orthogonal" else turns
     gradients = measure(np.stack([A, simple]), np.stack([turns[0], np.eye(m)]))[1]
     undefined = ~np.isfinite(gradients).all(axis=(1, 2))
     trials = [np.nan] * 3 if undefined[0] else _trials(chosen, A, simple, maximize)
@@ -220,7 +220,7 @@ def _trials(criterion: Criterion, A: Floats, simple: Floats, maximize: bool) -> 
 
     def error(correlation: float) -> float:
         root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(m))
-        turned = simple @ root @ probes(Orthogonal(m))[0]
+        turned = simple @ root @ typical_points(Orthogonal(m))[0]
         L = pattern(turned, outcome(turned, oblique=bool(correlation)).x[0])
         return float(np.abs(align(np.nan_to_num(L), simple).loadings - simple).max())
 

@@ -1,8 +1,9 @@
 """The `Probe` of a search: compiled programs on its device, called with stacks in NumPy.
 
-Those that differentiate twice batch with `jax.vmap`, so they also check the loop's gradients.
+Every optimum takes Lanczos's method, so that runs in lanes. Only an examination forms Hessians.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -41,6 +42,8 @@ class CompiledProbe(NamedTuple):
     """Whether to try those first, which may spare a small job the Hessian's own program."""
     up_to_rotation: bool = False
     """Whether to leave out the directions of a common rotation."""
+    exact: bool = True
+    """Whether second derivatives come from autodiff, and not from central differences."""
 
     @property
     def unbounded(self) -> bool:
@@ -53,7 +56,7 @@ class CompiledProbe(NamedTuple):
     def anticipate(self) -> None:
         """Begin to compile the usual program in the background, beside the loop."""
         if not self.by_differences:
-            self._lanczos_steps(exact=True)
+            self._lanczos_steps()
 
     def values(self, x: Any) -> Any:
         return self._at_each(lambda x, case: self.runner.evaluate(x, case).value, x)
@@ -65,18 +68,12 @@ class CompiledProbe(NamedTuple):
 
     def derivatives(self, x: Any, directions: Any) -> Derivatives:
         def at(x: Any, case: Ints) -> Derivatives:
-            found = self._along(differentiate, x, case, directions)
-            # Autodiff's second derivative can be NaN where the function is smooth enough to judge.
+            own = self._replace(case=case)
+            found = own._along(x, directions)
             failed = ~np.isfinite(found.products).all(axis=(1, 2)) & np.isfinite(
                 found.gradient_norm
             )
-            if failed.any():
-                _put(
-                    found,
-                    failed,
-                    self._along(_by_central_differences, x[failed], case[failed], directions),
-                )
-            return found
+            return own._again(failed, lambda probe, x: probe._along(x, directions), (x,), found)
 
         return self._at_each(at, x)
 
@@ -89,9 +86,9 @@ class CompiledProbe(NamedTuple):
             ends = Extremes.at(
                 here, curvatures[:, 0] - margin, curvatures[:, -1], finite, 0 * scale
             )
-            exact = self._replace(by_differences=False)
-            return exact.where(~is_clear(ends, scale), CompiledProbe.extremes, (x, scale), ends)
-        return self._lanczos(x, lambda ends: is_settled(ends, scale))
+            slower = self._replace(by_differences=False)
+            return slower.where(~is_clear(ends, scale), CompiledProbe.extremes, (x, scale), ends)
+        return self._lanczos(x, scale, settled=is_settled)
 
     def newton_distance(self, x: Any, radius: Any) -> Any:
         return self._newton()(self.case, x, radius)
@@ -139,36 +136,36 @@ class CompiledProbe(NamedTuple):
 
     def iterated_kinds(self, x: Any) -> Ints:
         """Small curvatures can hide a flat direction, so strict needs certainty."""
-        flat_since = np.full(len(x), np.inf)
 
         def zero(ends: Extremes) -> Any:
             """The recurrence loses about that share of the digits in its thousands of steps."""
             return 100 * (np.finfo(x.dtype).eps ** 0.6 * ends.largest + ends.v)
 
-        def settled(ends: Extremes) -> Any:
-            """A point is flat if thrice the steps do not take its least curvature below zero."""
-            np.minimum(flat_since, ends.steps, out=flat_since, where=ends.least <= zero(ends))
-            return ends.certain | (ends.least < -zero(ends)) | (ends.steps >= 3 * flat_since + 40)
+        def settled(ends: Extremes, steps: Any) -> Any:
+            flat = (ends.least <= zero(ends)) & (ends.steps >= steps)
+            return ends.certain | flat | (ends.least < -zero(ends))
 
-        ends = self._lanczos(x, settled)
+        ends = self._lanczos(x, np.zeros(len(x)), settled=settled)
+        # A point is flat only if thrice the steps do not take its least curvature below zero.
+        longer = functools.partial(CompiledProbe._lanczos, settled=settled)
+        ends = self.where(abs(ends.least) <= zero(ends), longer, (x, 3 * ends.steps), ends)
         signs = ends.least < -zero(ends), ~ends.exact, ends.least <= zero(ends), ends.certain
         return np.select(signs, [Kind.SADDLE, Kind.UNCHECKED, Kind.FLAT, Kind.STRICT])
 
-    def _lanczos(self, x: Any, settled: Callable[[Extremes], Any]) -> Extremes:
-        """Each point takes steps until it is `settled`."""
-        first, most = self._first_recurrence, lanczos.most_steps(self.runner.survey.footprint)
-        first = lanczos.Recurrence(*(field[None].repeat(len(x), axis=0) for field in first))
-        now, ends = self._lanczos_steps(exact=True)(self.case, x, *first)
-        # Autodiff's second derivative can be NaN where the function is smooth enough to judge.
+    def _lanczos(self, x: Any, given: Any, *, settled: Callable[[Extremes, Any], Any]) -> Extremes:
+        """Each point takes steps until `settled(ends, given)`."""
+        program, most = self._lanczos_steps(), lanczos.most_steps(self.runner.survey.footprint)
+        first = (field[None].repeat(len(x), 0) for field in lanczos.begin(x.shape[1], x.dtype))
+        now, ends = program(self.case, x, *first)
+        while (on := ~settled(ends, given) & ~np.isnan(ends.largest) & (ends.steps < most)).any():
+            _put((now, ends), on, program(self.case[on], *(field[on] for field in (x, *now))))
         failed = np.isnan(ends.largest) & np.isfinite(ends.size)
-        for exact, own in (True, ~failed), (False, failed):
-            rows, before = np.flatnonzero(own & ~(exact & settled(ends))), now if exact else first
-            while rows.size:
-                given = (field[rows] for field in (x, *before))
-                _put((now, ends), rows, self._lanczos_steps(exact=exact)(self.case[rows], *given))
-                goes_on = ~settled(ends) & ~np.isnan(ends.largest) & (ends.steps < most)
-                rows, before = rows[goes_on[rows]], now
-        return ends
+        same = functools.partial(CompiledProbe._lanczos, settled=settled)
+        return self._again(failed, same, (x, given), ends)
+
+    def _again(self, failed: Any, function: Callable[..., _T], args: Any, found: _T) -> _T:
+        """Autodiff's second derivative can be NaN where the function is smooth enough to judge."""
+        return self._replace(exact=False).where(failed & self.exact, function, args, found)
 
     def _differences(self, x: Floats) -> tuple[Derivatives, Floats]:
         """Along every unit vector, from the loop's own gradients, and a margin for the curvatures.
@@ -205,8 +202,8 @@ class CompiledProbe(NamedTuple):
         found = function(x.reshape(-1, x.shape[-1]), np.broadcast_to(self.case, axes).ravel())
         return jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), found)
 
-    def _along(self, function: Any, x: Any, case: Ints, directions: Any) -> Derivatives:
-        program, count = self._products(len(directions), function)
+    def _along(self, x: Any, directions: Any) -> Derivatives:
+        (program, count), case = self._products(len(directions)), self.case
         padded = np.resize(directions, (math.ceil(len(directions) / count), count, x.shape[1]))
         parts = [program(case, x, np.broadcast_to(own, (len(x), *own.shape))) for own in padded]
         along, products = (
@@ -215,24 +212,28 @@ class CompiledProbe(NamedTuple):
         )
         return parts[0]._replace(along=along, products=products)
 
-    def _products(self, directions: int, function: Any) -> tuple[Any, int]:
+    def _products(self, directions: int) -> tuple[Any, int]:
         """The program, and how many directions it takes."""
         n, footprint = self.unknowns, self.runner.survey.footprint
         count = math.ceil(n / math.ceil(n / np.clip(_WORKSPACE // footprint, 1, ALWAYS_DENSE)))
         if directions == 1 and n * footprint > 2**16:  # Idle ones would cost more than to compile.
             count = 1
-        rows = self._rows((-1,), (count, -1))
-        return self._mapped(function, self._batching(count), *rows), count
+        layout, entries = self.runner.layout, count * footprint
+        most, room = _ACCELERATOR_BATCH if layout.on_accelerator else _CPU_BATCH
+        # For a small job the check takes far longer to compile than to run.
+        effort: Any = "least" if entries <= 2**12 and layout.split else "brisk"
+        how = Batching(int(np.clip(room // entries, 1, most)), effort)
+        function = differentiate if self.exact else _by_central_differences
+        return self._mapped(function, how, (n,), (count, n)), count
 
-    def _lanczos_steps(self, *, exact: bool) -> Any:
+    def _lanczos_steps(self) -> Any:
         # A call costs as much as dozens of cheap steps, but those after the last needed are wasted.
         count = int(np.clip(2**21 // self.runner.survey.footprint, 4, 16))
-        rows = self._rows((-1,), *(field.shape for field in self._first_recurrence))
-        return self._mapped(lanczos.steps(count, exact=exact), self._in_lanes, *rows)
+        shapes = (self.unknowns,), *map(np.shape, lanczos.begin(self.unknowns, float))
+        return self._mapped(lanczos.steps(count, exact=self.exact), self._in_lanes, *shapes)
 
-    @property
-    def _first_recurrence(self) -> lanczos.Recurrence:
-        return lanczos.begin(self.unknowns, self.runner.point.dtype)
+    def _newton(self) -> Any:
+        return self._mapped(newton_distance, self._in_lanes._replace(width=1), (self.unknowns,), ())
 
     @property
     def _room(self) -> int:
@@ -241,37 +242,16 @@ class CompiledProbe(NamedTuple):
 
     @property
     def _in_lanes(self) -> Batching:
-        """Most searches have one point to judge, so the idle lanes must cost little."""
+        """Most searches have one point to judge, so on a CPU the idle lanes must cost little."""
         runner, layout = self.runner, self.runner.layout
-        width = min(layout.width, 1024 if layout.on_accelerator else 16)
-        if not layout.on_accelerator and width * runner.work > 2**20:
-            return self._alone
-        return self._alone._replace(width=width)
+        most = 1024 if layout.on_accelerator else 16 if runner.work <= 2**16 else 1
+        effort: Any = "full" if runner.survey.scatters else "brisk"
+        return Batching(min(layout.width, most), effort, in_lanes=not runner.setup.plain)
 
-    def _newton(self) -> Any:
-        return self._mapped(newton_distance, self._alone, *self._rows((-1,), ()))
-
-    @property
-    def _alone(self) -> Batching:
-        return Batching(
-            1, "full" if self.runner.survey.scatters else "brisk", not self.runner.setup.plain
-        )
-
-    def _mapped(self, function: Any, how: Batching, *row: Any) -> Any:
+    def _mapped(self, function: Any, how: Batching, *shapes: tuple[int, ...]) -> Any:
         function = up_to_rotation(function) if self.up_to_rotation else function
+        row = (ShapeDtypeStruct(shape, self.runner.point.dtype) for shape in shapes)
         return self.runner.mapped(function, how, *row)
-
-    def _batching(self, directions: int) -> Batching:
-        layout, entries = self.runner.layout, directions * self.runner.survey.footprint
-        most, room = _ACCELERATOR_BATCH if layout.on_accelerator else _CPU_BATCH
-        # For a small job the check takes far longer to compile than to run.
-        effort: Any = "least" if entries <= 2**12 and layout.split else "brisk"
-        return Batching(int(np.clip(room // entries, 1, most)), effort)
-
-    def _rows(self, *shapes: tuple[int, ...]) -> list[Any]:
-        """-1 stands for the number of unknowns."""
-        whole = ([self.unknowns if size < 0 else size for size in shape] for shape in shapes)
-        return [ShapeDtypeStruct(shape, self.runner.point.dtype) for shape in whole]
 
 
 def _put(tree: Any, rows: Any, parts: Any) -> None:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmajor._loop import Minimization, Paused, Runner
 from jaxmajor._manifolds import Euclidean, Manifold, Oblique, Orthogonal, Stiefel
-from jaxmajor._manifolds.points import probes
+from jaxmajor._manifolds.points import typical_points
 
 
 def rotated_axis(manifold: Manifold) -> int | None:
@@ -28,17 +28,17 @@ def rotated_axis(manifold: Manifold) -> int | None:
     return None if whole or manifold.shape[axis] == 1 else axis
 
 
-def ignores_rotation(runner: Runner, at_probes: Paused) -> bool:
+def ignores_rotation(runner: Runner, at_typical: Paused) -> bool:
     """Whether to turn each random point leaves its value alone, but for rounding."""
-    if (axis := rotated_axis(runner.manifold)) is None or not np.isfinite(at_probes.value).all():
+    if (axis := rotated_axis(runner.manifold)) is None or not np.isfinite(at_typical.value).all():
         return False
-    x, turn = at_probes.x.fetch(), probes(Orthogonal(runner.manifold.shape[axis]))[0]
-    there = runner.evaluate(x @ turn if axis else turn @ x, at_probes.case)
-    unit, eps = runner.units[at_probes.case], np.finfo(runner.point.dtype).eps
+    x, turn = at_typical.x.fetch(), typical_points(Orthogonal(runner.manifold.shape[axis]))[0]
+    there = runner.evaluate(x @ turn if axis else turn @ x, at_typical.case)
+    unit, eps = runner.units[at_typical.case], np.finfo(runner.point.dtype).eps
     # The turned point is rounded, also across the manifold, where the gradient can be far larger.
     size = np.abs(there.value) + np.linalg.norm(there.gradient, axis=(1, 2))
     with np.errstate(invalid="ignore"):
-        errors = np.abs(there.value - at_probes.value / unit)
+        errors = np.abs(there.value - at_typical.value / unit)
         return bool(np.all((errors <= 1e3 * eps * size) & np.isfinite(size)))
 
 

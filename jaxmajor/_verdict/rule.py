@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmajor._loop import OWN_RULE, Limits, Status, has_own_rule, select
+from jaxmajor._loop import OWN_RULE, SMALL_GRADIENT, Limits, Status, has_own_rule, select
 from jaxmajor._verdict.examination import examined
 from jaxmajor._verdict.findings import Extremes, Findings, Kind, Probe
 from jaxmajor.solvers import Solver
@@ -156,8 +156,8 @@ class Stopping:
     def by_gradient(self, status: Any, v: Any, scale: Any) -> Any:
         """Whether a paused run has converged by the user's own tolerance, whatever its distance."""
         if self.distance:
-            return (status == Status.CONVERGED) & (v <= self.atol) & (self.atol > 0)
-        return (status == Status.CONVERGED) | (v <= self.threshold(scale))
+            return (status == SMALL_GRADIENT) & (v <= self.atol) & (self.atol > 0)
+        return (status == SMALL_GRADIENT) | (v <= self.threshold(scale))
 
     def verdict(self, status: Any, v: Any, scale: Any, found: Findings) -> Any:
         """For a run that the loop has paused with `status`, the first of these rows that holds.

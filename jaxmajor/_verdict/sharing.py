@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmajor._loop import OWN_RULE, Paused, Runner, Status
+from jaxmajor._loop import OWN_RULE, SMALL_GRADIENT, Paused, Runner, Status
 from jaxmajor._types import Bools, Floats, Ints
 from jaxmajor._verdict.findings import Findings, Kind
 from jaxmajor._verdict.probe import CompiledProbe
@@ -27,21 +27,6 @@ class Judged(Findings, Paused):
 
 def unjudged(runs: Paused) -> Judged:
     return Judged(**vars(runs), **vars(no_findings(len(runs))))
-
-
-def judged_as_before(after: Paused, before: Judged, x: Floats) -> Judged:
-    """Runs that have gone on from x. Some need no second Hessian.
-
-    They were at a clear minimum, and moved no further than its curvature allows. In a quartic
-    valley, where that would not hold, they would move up to three times as far.
-    """
-    runs = unjudged(after)
-    rows = np.flatnonzero(before.clear & (after.status == Status.CONVERGED))
-    moved = np.linalg.norm((after.x[rows].fetch() - x[rows]).reshape(len(rows), x[0].size), axis=1)
-    rows = rows[moved <= 1.1 * before.distance[rows]]
-    runs[rows] = Findings(*(getattr(before, f.name)[rows] for f in dataclasses.fields(Findings)))
-    runs.distance[rows] = runs.stationarity[rows] / runs.curvature[rows]
-    return runs
 
 
 def is_sound(runs: Paused) -> Bools:
@@ -99,11 +84,10 @@ class Judge:
             hopeless = slow & (v > 1e-3 * (scale + abs(runs.value)))
             hopeless |= stalls_at_kinks & (status == Status.STALLED) & (v > 1e-6 * scale)
             wanted = sound & ~(hopeless | by_gradient | by_steps)
-        can_wait = interim & wanted & ((status == Status.CONVERGED) | (slow & self.examines_slowly))
+        can_wait = interim & wanted & ((status == SMALL_GRADIENT) | (slow & self.examines_slowly))
         looked_at = by_gradient | by_steps | wanted
-        unknown = looked_at & ~runs.clear
-        rows = np.s_[:] if unknown.all() else unknown
-        if unknown.any():
+        if looked_at.any():
+            rows = np.s_[:] if looked_at.all() else looked_at
             runs[rows] = self._shared(runs[rows], wanted[rows], can_wait[rows])
         runs.status = stopping.verdict(status, v, scale, runs)
         if stopping.distance:
@@ -147,10 +131,7 @@ class Judge:
         # Only a clear minimum gives a bound that is worth having when it fails.
         bounded = found.clear | (np.maximum(found.distance, bound) <= tolerance)
         covered = (alike & (bounded | ~wanted)) | ~needed[labels]
-        covered[chosen], bound[chosen] = (
-            True,
-            shared.distance,
-        )
+        covered[chosen], bound[chosen] = True, shared.distance
         found.distance = bound
         if (rest := np.flatnonzero(~covered)).size:
             helps = _more_steps_help(
@@ -228,7 +209,7 @@ def _more_steps_help(status: Ints, found: Findings, v: Floats) -> Bools:
     """
     with np.errstate(invalid="ignore"):
         v_tells = (found.curvature > 0) & (found.distance * found.curvature <= 100 * v)
-    return np.where(status == Status.CONVERGED, v_tells, found.kind != Kind.FLAT)
+    return np.where(status == SMALL_GRADIENT, v_tells, found.kind != Kind.FLAT)
 
 
 def clusters(labels: Ints, low: Any, high: Any) -> Ints:

@@ -60,7 +60,7 @@ class Model:
         Users try one number of factors after another, and those then share their programs.
         """
         room = min(self.factors + -self.factors % _FACTORS_IN_A_PROGRAM, variables)
-        return Model(self.method, room), 1.0 * (np.arange(room)[::-1] < self.factors)
+        return Model(self.method, room), (np.arange(room)[::-1] < self.factors).astype(float)
 
     def uniquenesses(self, x: Any, unit: Any) -> Any:
         """Of the free numbers x that the search moves. A square makes the bound a smooth minimum.

@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmajor._inputs.labels import are_serial
 from jaxmajor._manifolds import Manifold
-from jaxmajor._manifolds.points import probes
+from jaxmajor._manifolds.points import typical_points
 from jaxmajor._problems.canonical import falling_ranks, order_of, summing_signs
 from jaxmajor._problems.rotation.catalog import Criterion
 from jaxmajor._problems.rotation.factors import pattern
@@ -70,17 +70,17 @@ def arranged_rotations(
     arranged = arrange(A, T, full_freedom(T.shape[-1]), criterion.blocks)
     if criterion.symmetric:
         return arranged
-    first, probe = outcomes[0], probes(manifold)[0]
+    first, point = outcomes[0], typical_points(manifold)[0]
     rounding = 1e-5 if first.settings.dtype == "float32" else 1e-12
     case = np.repeat(np.arange(len(outcomes)), [len(outcome.x) for outcome in outcomes])
     # Most criteria are symmetric, and one call then gives all the values that are needed.
-    trials = _with_basic_changes(probe)
+    trials = _with_basic_changes(point)
     values = first.values_at(
         np.vstack([arranged, T, trials]), np.pad(np.tile(case, 2), (0, len(trials)))
     )
     after, before, tried = np.split(values, [len(T), 2 * len(T)])
     if not _like_the_first(tried, rounding, first.scale).all():
-        freedom = find_freedom(first.values_at, probe, rounding, first.scale, _roles(criterion))
+        freedom = find_freedom(first.values_at, point, rounding, first.scale, _roles(criterion))
         arranged = arrange(A, T, freedom, criterion.blocks)
         after = first.values_at(arranged, case)
     # A criterion can be symmetric at a random point and yet not at its optimum.
@@ -117,7 +117,7 @@ def find_freedom(
 
 def _roles(criterion: Criterion) -> Ints | None:
     """In a target of ours, equal columns have one. That spares a trial of every pair."""
-    target = criterion.params.get("target")
+    target: Any = criterion.params.get("target")
     if not criterion.built_in or np.ndim(target) != 2:
         return None
     fixed = np.where(np.isnan(target), np.inf, target)

@@ -11,7 +11,7 @@ from jaxmajor._implicit import clear_minimum
 from jaxmajor._jax import compiling
 from jaxmajor._loop import Minimization, calibrated, prepare
 from jaxmajor._manifolds import Manifold
-from jaxmajor._manifolds.points import probes
+from jaxmajor._manifolds.points import typical_points
 from jaxmajor._problems.rotation.catalog import Criterion
 from jaxmajor._problems.rotation.normalizing import Normalize, named_weights, row_weights
 from jaxmajor._problems.rotation.posing import rotation_task
@@ -54,7 +54,7 @@ def _program(setting: _Setting, *inputs: Any) -> compiling.Program:
         def solution(A: Array) -> tuple[Array, Array]:
             weighted = A / (named_weights(A, normalize) if normalize else weights)
             problem = Minimization(manifold, objective, (weighted,), -1.0 if maximize else 1.0)
-            moved = clear_minimum(calibrated(problem, probes(manifold)), T)
+            moved = clear_minimum(calibrated(problem, typical_points(manifold)), T)
             return A @ jnp.linalg.inv(moved).T, moved.T @ moved
 
         return tuple(J.reshape(-1, A.size) for J in jax.jacfwd(solution)(A))
