@@ -228,7 +228,7 @@ class CompiledProbe(NamedTuple):
 
     def _lanczos_steps(self) -> Any:
         # A call costs as much as dozens of cheap steps, but those after the last needed are wasted.
-        count = int(np.clip(2**21 // self.runner.survey.footprint, 4, 16))
+        count = int(np.clip(2**20 // self.runner.survey.footprint, 4, 16))
         shapes = (self.unknowns,), *map(np.shape, lanczos.begin(self.unknowns, float))
         return self._mapped(lanczos.steps(count, exact=self.exact), self._in_lanes, *shapes)
 

@@ -4,14 +4,14 @@ Their optima are flat along the rotations. With those directions left out of the
 optimum can be clear all the same, and needs no examination.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmajor._loop import Minimization, Paused, Runner
 from jaxmajor._manifolds import Euclidean, Manifold, Oblique, Orthogonal, Stiefel
@@ -47,7 +47,9 @@ def up_to_rotation(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(problem, ...)`, on the manifold without the directions of a common rotation."""
 
     def on_the_quotient(problem: Minimization, *args: Array) -> Any:
-        return function(dataclasses.replace(problem, manifold=_Quotient(problem.manifold)), *args)
+        # The gradient has no part along those directions to begin with.
+        own = SimpleNamespace(manifold=_Quotient(problem.manifold), evaluate=problem.evaluate)
+        return function(own, *args)
 
     return on_the_quotient
 
@@ -62,7 +64,7 @@ class _Quotient(Manifold):
 
     def tangent(self, x: Array, G: Array) -> Array:
         """Less its part X W, where the skew W solves X'X W + W X'X = X'G - G'X."""
-        X, G = lax.stop_gradient(x), self._whole.tangent(x, G)
+        X, G = x, self._whole.tangent(x, G)
         if transposed := rotated_axis(self._whole) == 0:
             X, G = X.T, G.T
         sizes, U = jnp.linalg.eigh(X.T @ X)
