@@ -205,6 +205,14 @@ def test_loadings_that_pass_for_data_rotate_alike_from_their_principal_axes():
     assert_allclose(np.sort(fit.loadings), np.sort(pattern), atol=1e-4)
 
 
+def test_another_number_of_factors_compiles_nothing(compilations):
+    jm.extract(NINE, 3)
+    before = compilations()
+    one = jm.extract(NINE, 1)
+    assert compilations() == before
+    assert_allclose(one.uniquenesses + one.communalities, 1, atol=1e-5)
+
+
 def test_whatever_takes_loadings_takes_an_extraction():
     fit = jm.extract(NINE, 3)
     assert_allclose(jm.rotate(fit).loadings, jm.rotate(fit.loadings).loadings)

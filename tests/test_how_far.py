@@ -91,6 +91,23 @@ def test_hops_move_complex_points_and_the_parts_of_a_product():
     assert_allclose(fit.hops.value, 3 * (2**0.5 - 1) ** 2)
 
 
+def test_hops_stop_early_where_all_their_lineages_agree():
+    def two_wells(x):  # Hardly a start lies beyond the ridge at 3, but many a hop does.
+        return (x - 1.5) ** 2 * (x - 4.5) ** 2 - x / 10
+
+    fit = jm.minimize(two_wells, jm.Euclidean())
+    assert fit.x > 4.5 and fit.optima[0].count < 3
+    assert 0 < len(fit.hops) <= 300
+
+
+def test_factors_with_equal_columns_of_a_target_are_sorted_among_themselves():
+    target = np.full((26, 3), np.nan)
+    target[:5, 0], target[5:9, 1:] = 0.5, 0.2
+    fit = jm.rotate(BOX, "target", params={"target": target})
+    assert np.sum(fit.loadings[:, 1] ** 2) >= np.sum(fit.loadings[:, 2] ** 2)
+    assert fit.value == pytest.approx(np.nansum((fit.loadings - target) ** 2))
+
+
 def test_each_matrix_of_a_stack_hops_from_its_own_optima():
     fits = jm.rotate_many([BOX, 2 * BOX], "geomin", oblique=True, starts=2, hops=98)
     for fit, A in zip(fits, [BOX, 2 * BOX], strict=True):

@@ -55,6 +55,15 @@ def test_each_replicate_is_the_analysis_of_its_own_sample(errors):
     assert "12 replicates: 0 failed" in repr(errors)
 
 
+def test_replicates_of_many_variables_are_the_extractions_of_their_samples():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(300, 2)) @ rng.normal(size=(2, 50)) + rng.normal(size=(300, 50))
+    found = jm.bootstrap(data, 2, replicates=3, starts=2).replicates.uniquenesses
+    for i, own in enumerate(found):
+        alone = jm.extract(resampled(data, i), 2, solver="lbfgs", starts=1)
+        assert_allclose(own, alone.uniquenesses, atol=1e-5)
+
+
 def test_the_replicates_follow_a_change_of_factors(errors):
     changed = pickle.loads(pickle.dumps(errors.reorder([1, 0, 2]).reflect(0)))
     assert_allclose(changed.intervals().loadings[::-1, :, 0], -errors.intervals().loadings[..., 1])

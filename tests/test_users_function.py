@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmajor as jm
-from jaxmajor._jax import elementary
+from jaxmajor._jax import batching, elementary
 from jaxmajor._jax.compiling import enable_x64
 
 A = jm.datasets.harman8().values
@@ -50,6 +50,17 @@ def test_a_fault_in_our_own_arithmetic_is_caught_and_the_search_run_again(where,
     with pytest.warns(UserWarning, match=f"at {where}.*run again with plain=True"):
         fit = jm.minimize(criterion, jm.Sphere(rows), starts=4)
     assert fit.value == pytest.approx(np.log(1e-4))
+
+
+def test_a_fault_that_spoils_the_gradient_alone_is_caught_too(monkeypatch):
+    def criterion(x):  # Only its gradient has a power of 1.5, which is computed as 3 x^1.5.
+        return jnp.sum((2 + x) ** 2.5 * np.arange(1, 14))
+
+    right = jm.minimize(criterion, jm.Sphere(13), starts=4, plain=True)
+    monkeypatch.setitem(batching._FASTER, "pow", lambda x, y: x**y * jnp.where(y < 2, 3, 1))
+    with pytest.warns(UserWarning, match="not the slope.*run again with plain=True"):
+        fit = jm.minimize(criterion, jm.Sphere(13), starts=4)
+    assert fit.value == pytest.approx(right.value)
 
 
 def test_the_search_that_is_run_again_takes_no_faulty_runs_from_a_checkpoint(tmp_path, monkeypatch):

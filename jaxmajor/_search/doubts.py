@@ -99,13 +99,16 @@ def _value(problem: Minimization, x: Array) -> Array:
 
 
 def require_true_gradient(runner: Runner, at_typical: Paused, lengths: Floats) -> None:
-    """Refuse a gradient that is not the slope of the values, as only a rule by hand can make it.
+    """The gradient of a user's function must be the slope of its values.
 
-    It must be off by a hundredth at most of the points, in a way that two step lengths agree on.
+    It fails if it is off by a hundredth at most of the points, in a way that two step lengths agree
+    on. Without a rule by hand, only our own batching could be at fault, and two points will do.
     """
-    if runner.operations.isdisjoint({"stop_gradient", *CUSTOM_RULES}):
+    by_hand = not runner.operations.isdisjoint({"stop_gradient", *CUSTOM_RULES})
+    if not by_hand and (runner.setup.plain or not runner.operations):
         return
-    own, eps = at_typical[at_typical.case == 0], float(np.finfo(runner.point.dtype).eps)
+    own = at_typical[at_typical.case == 0][: None if by_hand else 2]
+    eps = float(np.finfo(runner.point.dtype).eps)
     x = own.x.fetch()
     way = runner.tangents(x, np.random.default_rng(0).normal(size=x.shape) * lengths)[0]
     steps = max(eps, runner.survey.narrowed) ** (1 / 3) * np.array([1, -1, 3, -3])
@@ -116,6 +119,10 @@ def require_true_gradient(runner: Runner, at_typical: Paused, lengths: Floats) -
         fine, coarse = (values[::2] - values[1::2]) / (2 * steps[::2, None])
         noise = 10 * abs(fine - coarse) + 10 * eps * abs(values[0]) / steps[0]
         wrong = abs(fine - claimed) > noise + 1e-2 * (abs(fine) + abs(claimed))
+    if wrong.mean() > 0.5 and not by_hand:
+        raise Disagreement(
+            "the gradient that the search computed is not the slope of your function"
+        )
     if wrong.mean() > 0.5:
         raise ValueError(
             "the gradient of your function is not the slope of its values, so no run could be "
