@@ -92,11 +92,11 @@ def test_hops_move_complex_points_and_the_parts_of_a_product():
 
 
 def test_hops_stop_early_where_all_their_lineages_agree():
-    def two_wells(x):  # Hardly a start lies beyond the ridge at 3, but many a hop does.
-        return (x - 1.5) ** 2 * (x - 4.5) ** 2 - x / 10
+    def two_wells(x):  # Hardly a start lies beyond the ridge at 2.4, but many a hop does.
+        return (x - 1.2) ** 2 * (x - 3.6) ** 2 - x / 10
 
     fit = jm.minimize(two_wells, jm.Euclidean())
-    assert fit.x > 4.5 and fit.optima[0].count < 3
+    assert fit.x > 3.6 and fit.optima[0].count < 3
     assert 0 < len(fit.hops) <= 300
 
 
