@@ -69,6 +69,8 @@ class Layout:
     """Whether lanes are batched by `jax.vmap` alone."""
     split: bool = False
     """Whether the loop is `lanes.split`, and not `lanes.fused`."""
+    is_small: bool = dataclasses.field(default=False, compare=False)
+    """Whether it is for so few runs on a CPU that compiling is most of the wait."""
     effort: compiling.Effort = "full"
     on_accelerator: bool = False
     workers: int = dataclasses.field(default=1, compare=False)
@@ -136,7 +138,12 @@ def _for_cpu(devices: tuple[Any, ...], demand: Demand, runs: int, plain: bool) -
     one, few, footprint = len(devices) == 1, runs <= _MOST_RUNS_SPLIT, demand.footprint
     split = demand.separable and one and few
     layout = functools.partial(
-        Layout, devices, plain=plain, split=split, workers=cores() if one else 1
+        Layout,
+        devices,
+        plain=plain,
+        split=split,
+        is_small=one and few,
+        workers=cores() if one else 1,
     )
     room = _CPU_QUEUE_ENTRIES / (demand.unknowns + demand.case_entries)
     most = _MOST_UNKNOWNS_TOGETHER / (1 if demand.long_steps else 4)

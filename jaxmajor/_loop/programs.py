@@ -59,31 +59,27 @@ class Mapped:
 
     def __call__(self, case: Ints, *rows: Any) -> PyTree:
         program, width, axis = self._program.result(), self._how.width, self._axis
-        chosen = np.minimum(np.arange(len(case) + -len(case) % width), len(case) - 1)
-        chosen = chosen.reshape(-1, width)
-        rows = tuple(
-            np.moveaxis(np.asarray(own, dtype)[chosen], 1, axis or 1)
-            for own, dtype in zip(rows, self._dtypes, strict=True)
+        rows = tuple(map(np.asarray, rows, self._dtypes))
+        chosen = (
+            np.arange(len(case) + -len(case) % width).clip(max=len(case) - 1).reshape(-1, width)
         )
 
-        def call(cases: Ints, *own: Any) -> PyTree:
-            data = tuple(_moved(stack.take(cases, axis=0), 0, axis) for stack in self._stacks)
-            return program(self._leaves, data, *own)
+        def call(own: Ints) -> PyTree:
+            data = tuple(_moved(stack.take(case[own], axis=0), 0, axis) for stack in self._stacks)
+            return program(self._leaves, data, *(_moved(each[own], 0, axis) for each in rows))
 
-        def some(calls: Ints) -> list[PyTree]:
+        def calls(share: Ints) -> list[PyTree]:
             with compiling.own_settings(self._dtypes[0]):
-                each = (call(case[chosen[i]], *(own[i] for own in rows)) for i in calls)
-                return jax.block_until_ready(list(each))
+                return jax.tree.map(np.asarray, list(map(call, share)))
 
-        def joined(*parts: Array) -> Any:
-            stack = np.moveaxis(np.array(list(map(np.asarray, parts))), axis or 1, 1)
-            return stack.reshape(chosen.size, *stack.shape[2:])[: len(case)]
+        def joined(*parts: Any) -> Any:
+            return np.concatenate([_moved(part, axis, 0) for part in parts])[: len(case)]
 
-        threads = max(1, min(self._how.threads, len(chosen) // _CALLS_FOR_A_THREAD))
-        shares = np.array_split(np.arange(len(chosen)), threads)
-        with ThreadPoolExecutor(len(shares)) as pool:
-            parts = (pool.map if len(shares) > 1 else map)(some, shares)
-            return jax.tree.map(joined, *itertools.chain(*parts))
+        if (threads := min(self._how.threads, len(chosen) // _CALLS_FOR_A_THREAD)) < 2:
+            return jax.tree.map(joined, *calls(chosen))
+        with ThreadPoolExecutor(threads) as pool:
+            shares = pool.map(calls, np.array_split(chosen, threads))
+            return jax.tree.map(joined, *itertools.chain(*shares))
 
 
 class Loop:
@@ -258,6 +254,5 @@ def _stacked(shapes: PyTree, count: int, axis: int) -> PyTree:
 
 
 def _moved(array: Any, source: int, destination: int) -> Any:
-    return (
-        array.__array_namespace__().moveaxis(array, source, destination) if destination else array
-    )
+    """`moveaxis` between the first axis and the last, without its costly checks."""
+    return array.transpose([(i + source - destination) % array.ndim for i in range(array.ndim)])

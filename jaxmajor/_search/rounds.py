@@ -100,8 +100,10 @@ class Rounds:
         most = (_MAX_RUNS_WITH_HISTORY if history else MAX_STARTS) // cases
         if self.is_solved:
             counts: tuple[int, ...] = (1,)
-        elif starts is None:  # The first round costs as much as that of a small problem.
-            affordable = int(USUAL_STARTS * _SMALL_WORK / max(work, _SMALL_WORK))
+        elif starts is None:
+            # The first round should take as long as a small problem's, which gains more by lanes.
+            share = 1 if work <= _SMALL_WORK else _SMALL_WORK / (1.5 * work)
+            affordable = int(USUAL_STARTS * share)
             fewest = max(_FEWEST_STARTS, len(self.given) + 3)
             counts = tuple(sorted({max(affordable, fewest), max(USUAL_STARTS, fewest)}))
         elif isinstance(starts, str):

@@ -195,8 +195,8 @@ class Search:
 
     def _finisher(self, runner: Runner, stopping: Stopping, stages: list[Stage]) -> Finisher:
         options, nonsmooth, layout = self._options, runner.operations & NONSMOOTH, runner.layout
-        # Differences need all the digits of float64, and should take no more than a few calls.
-        quick = layout.split and runner.point.size < layout.width and not self._invariant
+        # Differences need all the digits of float64.
+        quick = layout.is_small and not self._invariant
         accurate = runner.setup.precision == "float64" and not runner.survey.narrowed
         smooth = nonsmooth <= USUALLY_SMOOTH and not refuses_derivatives(runner.prepared)
         judge = Judge(

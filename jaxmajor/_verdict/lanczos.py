@@ -9,11 +9,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmajor._linalg import inner, norm
 from jaxmajor._tuning import repeat
 from jaxmajor._verdict.findings import Extremes
 from jaxmajor.solvers import Problem
@@ -45,10 +43,12 @@ class Recurrence(NamedTuple):
     steps: Any
 
 
-def begin(size: int, dtype: Any) -> Recurrence:
-    vector, pivots = np.random.default_rng(0).normal(size=size), np.ones_like(_SHIFTS)
-    fields = vector / np.linalg.norm(vector), 0 * vector, 0, 0, pivots, 0, size**0.5 / _MISSED, 0
-    return Recurrence(*(np.asarray(field, dtype) for field in fields))
+def begin(shape: tuple[int, ...], dtype: Any) -> Recurrence:
+    """For a flat point of this shape, or a stack of them."""
+    vector, pivots = np.random.default_rng(0).normal(size=shape[-1]), np.ones_like(_SHIFTS)
+    residual = len(vector) ** 0.5 / _MISSED
+    fields = vector / np.linalg.norm(vector), 0 * vector, 0, 0, pivots, 0, residual, 0
+    return Recurrence(*(np.full(shape[:-1] + np.shape(own), own, dtype) for own in fields))
 
 
 def most_steps(footprint: int) -> int:
@@ -61,8 +61,8 @@ def steps(count: int, *, exact: bool) -> Callable[..., tuple[Recurrence, Extreme
     """A function of the problem, x and the fields of a `Recurrence`, that takes so many steps."""
 
     def take(now: Recurrence, here: Derivatives, times: Products) -> tuple[Recurrence, Extremes]:
-        end = repeat(count, lambda _, now: _step(times, now), now)
-        return end, _extremes(here, end)
+        end = repeat(count, lambda _, now: step(times, now), now)
+        return end, extremes(here, end)
 
     return lambda problem, x, *now: with_products(
         functools.partial(take, Recurrence(*now)), problem, x, exact=exact
@@ -74,41 +74,42 @@ def until(settled: Callable[[Extremes], Array], problem: Problem, x: Array) -> E
 
     def take(here: Derivatives, times: Products) -> Extremes:
         def goes_on(now: Recurrence) -> Array:
-            return ~settled(_extremes(here, now)) & (now.steps < most_steps(len(x)))
+            return ~settled(extremes(here, now)) & (now.steps < most_steps(len(x)))
 
-        first = begin(len(x), x.dtype)
-        return _extremes(here, lax.while_loop(goes_on, functools.partial(_step, times), first))
+        first = begin(x.shape, x.dtype)
+        return extremes(here, lax.while_loop(goes_on, functools.partial(step, times), first))
 
     return with_products(take, problem, x)
 
 
-def _step(times: Products, now: Recurrence) -> Recurrence:
+def step(times: Products, now: Recurrence) -> Recurrence:
+    """In NumPy or JAX."""
     along, product = times(now.vector)
-    seen = jnp.abs(product).max() / jnp.abs(along).max()  # No square, which might overflow.
-    typical = jnp.where(now.steps > 0, now.typical, jnp.where(seen > 0, seen, 1))
-    image = product / typical + (now.vector - along) - now.beside * now.previous
-    diagonal = inner(now.vector, image)
+    xp = product.__array_namespace__()
+    seen = abs(product).max(axis=-1) / abs(along).max(axis=-1)  # No square, which might overflow.
+    typical = xp.where(now.steps > 0, now.typical, xp.where(seen > 0, seen, 1))
+    before, live = now.beside[..., None], now.residual > 1
+    image = product / typical[..., None] + (now.vector - along) - before * now.previous
+    diagonal = xp.sum(now.vector * image, axis=-1, keepdims=True)
     image -= diagonal * now.vector
-    beside, live = norm(image), now.residual > 1
+    beside = xp.sqrt(xp.sum(image * image, axis=-1))
 
-    pivots = diagonal - _SHIFTS.astype(image.dtype) - now.beside**2 / now.pivots
-    pivots = jnp.where(live & (now.pivots > 0), pivots, now.pivots)
-    unshifted = pivots[len(_SIZES)]
-    residual = now.residual * jnp.where(live & (unshifted > 0), beside / unshifted, beside > 0)
-    largest = jnp.maximum(now.largest, jnp.abs(diagonal) + beside + now.beside)
-    vector = image / jnp.where(beside > 0, beside, 1)
+    pivots = diagonal - _SHIFTS.astype(image.dtype) - before**2 / now.pivots
+    pivots = xp.where(live[..., None] & (now.pivots > 0), pivots, now.pivots)
+    unshifted = pivots[..., len(_SIZES)]
+    residual = now.residual * xp.where(live & (unshifted > 0), beside / unshifted, beside > 0)
+    largest = xp.maximum(now.largest, abs(diagonal[..., 0]) + beside + now.beside)
+    vector = image / xp.where(beside > 0, beside, 1)[..., None]
     return Recurrence(vector, now.vector, beside, typical, pivots, largest, residual, now.steps + 1)
 
 
-def _extremes(here: Derivatives, now: Recurrence) -> Extremes:
+def extremes(here: Derivatives, now: Recurrence) -> Extremes:
     """The least curvature is rounded towards zero."""
-    shifts = _SHIFTS.astype(now.pivots.dtype)
-    below = jnp.where(now.pivots > 0, shifts, 0).max()
-    above = jnp.where(now.pivots > 0, 0, shifts).min()
+    xp, shifts = here.tangent.__array_namespace__(), _SHIFTS.astype(now.pivots.dtype)
+    below = xp.where(now.pivots > 0, shifts, 0).max(axis=-1)
+    above = xp.where(now.pivots > 0, 0, shifts).min(axis=-1)
     # On a manifold, the size of the gradient is that of the terms that cancel in a curvature.
-    largest = jnp.maximum(now.typical * now.largest, here.gradient_norm)
-    finite = jnp.isfinite(largest)
-    least, largest = (
-        jnp.where(finite, a, np.nan) for a in (now.typical * (below + above), largest)
-    )
+    largest = xp.maximum(now.typical * now.largest, here.gradient_norm)
+    finite = xp.isfinite(largest)
+    least, largest = xp.where(finite, xp.stack([now.typical * (below + above), largest]), np.nan)
     return Extremes.at(here, least, largest, finite & (now.residual <= 1), now.steps)

@@ -15,21 +15,18 @@ from jax import Array, ShapeDtypeStruct
 
 from jaxmajor._loop import Batching, Minimization, Runner, cores
 from jaxmajor._manifolds.points import may_be_unbounded, nearest_points
-from jaxmajor._types import Floats, Ints
-from jaxmajor._verdict import lanczos
+from jaxmajor._types import Ints
+from jaxmajor._verdict import differences, lanczos
 from jaxmajor._verdict.findings import Extremes, Kind
 from jaxmajor._verdict.quotient import up_to_rotation
 from jaxmajor._verdict.rule import is_clear, is_settled
 from jaxmajor.solvers._newton import ALWAYS_DENSE, newton_distance
-from jaxmajor.solvers._quadratic import Derivatives, differentiate, hessian, spread
+from jaxmajor.solvers._quadratic import Derivatives, differentiate, spread
 
 _WORKSPACE = 2**22
 """The most entries that one array may have, over all the directions at one point."""
 _CPU_BATCH, _ACCELERATOR_BATCH = (32, 2**18), (1024, 2**26)
 """The most points in a call, and the most entries over all of them. A CPU's stay in its cache."""
-_DIFFERENCE = 2.0**-23
-"""Rounding and truncation each leave about seven digits. The step grows with x, but never shrinks:
-the margin shows when it is too long, whereas rounded quotients can agree by chance."""
 _T = TypeVar("_T")
 
 
@@ -39,7 +36,7 @@ class CompiledProbe(NamedTuple):
     runner: Runner
     case: Ints
     by_differences: bool = False
-    """Whether to try those first, which may spare a small job the Hessian's own program."""
+    """Whether to try those first, which may spare a few runs a program of their own."""
     up_to_rotation: bool = False
     """Whether to leave out the directions of a common rotation."""
     exact: bool = True
@@ -78,14 +75,8 @@ class CompiledProbe(NamedTuple):
         return self._at_each(at, x)
 
     def extremes(self, x: Any, scale: Any) -> Extremes:
-        if self.by_differences:
-            here, margin = self._differences(x)
-            H = hessian(here)
-            finite = np.isfinite(H).all(axis=(1, 2))
-            curvatures = np.linalg.eigvalsh(np.where(finite[:, None, None], H, 0))
-            ends = Extremes.at(
-                here, curvatures[:, 0] - margin, curvatures[:, -1], finite, 0 * scale
-            )
+        if self.by_differences and differences.can_serve(self.runner, len(x)):
+            ends = differences.extremes(self.runner, self.case, x, scale)
             slower = self._replace(by_differences=False)
             return slower.where(~is_clear(ends, scale), CompiledProbe.extremes, (x, scale), ends)
         return self._lanczos(x, scale, settled=is_settled)
@@ -155,8 +146,7 @@ class CompiledProbe(NamedTuple):
     def _lanczos(self, x: Any, given: Any, *, settled: Callable[[Extremes, Any], Any]) -> Extremes:
         """Each point takes steps until `settled(ends, given)`."""
         program, most = self._lanczos_steps(), lanczos.most_steps(self.runner.survey.footprint)
-        first = (field[None].repeat(len(x), 0) for field in lanczos.begin(x.shape[1], x.dtype))
-        now, ends = program(self.case, x, *first)
+        now, ends = program(self.case, x, *lanczos.begin(x.shape, x.dtype))
         while (on := ~settled(ends, given) & ~np.isnan(ends.largest) & (ends.steps < most)).any():
             _put((now, ends), on, program(self.case[on], *(field[on] for field in (x, *now))))
         failed = np.isnan(ends.largest) & np.isfinite(ends.size)
@@ -166,36 +156,6 @@ class CompiledProbe(NamedTuple):
     def _again(self, failed: Any, function: Callable[..., _T], args: Any, found: _T) -> _T:
         """Autodiff's second derivative can be NaN where the function is smooth enough to judge."""
         return self._replace(exact=False).where(failed & self.exact, function, args, found)
-
-    def _differences(self, x: Floats) -> tuple[Derivatives, Floats]:
-        """Along every unit vector, from the loop's own gradients, and a margin for the curvatures.
-
-        With steps of h and -2h, the two difference quotients F and B give the derivative
-        (2F + B) / 3. They differ by more than its error, and steps of unequal length disagree even
-        exactly on a kink. The margin also grows if the gradient is not the slope of the values.
-        """
-        (count, n), runner = x.shape, self.runner
-        identity, h = np.eye(n), _DIFFERENCE * np.abs(x).max(axis=1, initial=1)[:, None, None]
-        around = (x[:, None] + h * np.vstack([np.zeros(n), identity, -2 * identity])).reshape(-1, n)
-        there = runner.evaluate(around, self.case.repeat(2 * n + 1))
-        gradients = there.gradient.reshape(-1, n)
-        both = np.vstack([around, x.repeat(n, axis=0)]), np.vstack([gradients, *[identity] * count])
-        tangents, P = (
-            a.reshape(count, -1, n) for a in np.split(runner.tangents(*both)[0], [len(around)])
-        )
-        values = there.value.reshape(count, -1, 1)
-
-        def derivative(of: Floats) -> tuple[Floats, Floats]:
-            F, B = (of[:, 1 : n + 1] - of[:, :1]) / h, (of[:, :1] - of[:, n + 1 :]) / (2 * h)
-            return P @ (2 * F + B) / 3, P @ (F - B)
-
-        def size(stack: Floats) -> Any:
-            return np.linalg.norm(stack.reshape(count, -1), axis=1)
-
-        (changes, disagreement), (slopes, _) = derivative(tangents), derivative(values)
-        first = values[:, 0, 0], size(gradients[:: 2 * n + 1]), tangents[:, 0]
-        here = Derivatives(*first, P, changes @ P, np.ones(count, bool))
-        return here, 10 * size(disagreement @ P) + 100 * size(slopes[..., 0] - here.tangent)
 
     def _at_each(self, function: Callable[[Any, Ints], _T], x: Any) -> _T:
         axes = x.shape[:-1]
@@ -229,7 +189,7 @@ class CompiledProbe(NamedTuple):
     def _lanczos_steps(self) -> Any:
         # A call costs as much as dozens of cheap steps, but those after the last needed are wasted.
         count = int(np.clip(2**20 // self.runner.survey.footprint, 4, 16))
-        shapes = (self.unknowns,), *map(np.shape, lanczos.begin(self.unknowns, float))
+        shapes = (self.unknowns,), *map(np.shape, lanczos.begin((self.unknowns,), float))
         return self._mapped(lanczos.steps(count, exact=self.exact), self._in_lanes, *shapes)
 
     def _newton(self) -> Any:
