@@ -112,9 +112,10 @@ def require_true_gradient(runner: Runner, at_typical: Paused, lengths: Floats) -
     x = own.x.fetch()
     way = runner.tangents(x, np.random.default_rng(0).normal(size=x.shape) * lengths)[0]
     steps = max(eps, runner.survey.narrowed) ** (1 / 3) * np.array([1, -1, 3, -3])
-    around = (x + np.multiply.outer(steps, way)).reshape(-1, *x.shape[1:])
-    values = runner.evaluate(around, np.tile(own.case, 4)).value.reshape(4, -1).astype(float)
-    claimed = (runner.evaluate(x, own.case).gradient * way).reshape(len(x), -1).sum(axis=1)
+    around = (x + np.multiply.outer([*steps, 0], way)).reshape(-1, *x.shape[1:])
+    there = runner.evaluate(around, np.tile(own.case, 5))
+    values = there.value.reshape(5, -1)[:4].astype(float)
+    claimed = (there.gradient[-len(x) :] * way).reshape(len(x), -1).sum(axis=1)
     with np.errstate(all="ignore"):
         fine, coarse = (values[::2] - values[1::2]) / (2 * steps[::2, None])
         noise = 10 * abs(fine - coarse) + 10 * eps * abs(values[0]) / steps[0]

@@ -38,26 +38,22 @@ def _has_room_for_all_axes(runner: Runner) -> bool:
 
 
 def _by_whole_hessians(runner: Runner, case: Ints, x: Floats, h: Floats) -> Extremes:
-    """The margin also grows if the gradient is not the slope of the values."""
+    """The quotients F and B give the derivative (2F + B) / 3."""
     (count, n), identity = x.shape, np.eye(x.shape[1])
     around = (x[:, None] + h * np.vstack([np.zeros(n), identity, -2 * identity])).reshape(-1, n)
     there = runner.evaluate(around, case.repeat(2 * n + 1))
-    values, G = there.value.reshape(count, -1, 1), there.gradient.reshape(-1, n)
+    values, G = there.value[:: 2 * n + 1], there.gradient.reshape(-1, n)
     both = np.vstack([around, x.repeat(n, axis=0)]), np.vstack([G, *[identity] * count])
     tangents, P = (
         a.reshape(count, -1, n) for a in np.split(runner.tangents(*both)[0], [len(around)])
     )
-
-    def derivative(of: Floats) -> tuple[Floats, Floats]:
-        F, B = (of[:, 1 : n + 1] - of[:, :1]) / h, (of[:, :1] - of[:, n + 1 :]) / (2 * h)
-        return P @ (2 * F + B) / 3, P @ (F - B)
-
-    (changes, gap), (slopes, _) = derivative(tangents), derivative(values)
-    first = values[:, 0, 0], _sizes(G[:: 2 * n + 1]), tangents[:, 0]
-    here = Derivatives(*first, P, changes @ P, np.ones(count, bool))
+    F = (tangents[:, 1 : n + 1] - tangents[:, :1]) / h
+    B = (tangents[:, :1] - tangents[:, n + 1 :]) / (2 * h)
+    first = values, _sizes(G[:: 2 * n + 1]), tangents[:, 0]
+    here = Derivatives(*first, P, P @ (2 * F + B) / 3 @ P, np.ones(count, bool))
     finite = np.isfinite(H := hessian(here)).all(axis=(1, 2))
     curvatures = np.linalg.eigvalsh(np.where(finite[:, None, None], H, 0))
-    least = curvatures[:, 0] - 10 * _sizes(gap @ P) - 100 * _sizes(slopes[..., 0] - here.tangent)
+    least = curvatures[:, 0] - 10 * _sizes(P @ (F - B) @ P)
     return Extremes.at(here, least, curvatures[:, -1], finite, steps=np.zeros(count))
 
 
