@@ -1,6 +1,7 @@
 """The `Probe` of a search: compiled programs on its device, called with stacks in NumPy.
 
-Every optimum takes Lanczos's method, so that runs in lanes. Only an examination forms Hessians.
+Lanczos's method runs in lanes, since a search may need it for every optimum. A small search tries
+`differences` first, and compiles it only if those leave a doubt.
 """
 
 import functools
